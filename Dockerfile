@@ -1,4 +1,4 @@
-# A shared gateway. See docs/shared-gateway.md.
+# A shared gateway. See docs/guides/shared-gateway.md.
 #
 #   docker build -t idlecache .
 #   docker run -p 9092:9092 -v idlecache:/var/cache/idlecache idlecache

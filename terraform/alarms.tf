@@ -25,7 +25,7 @@ resource "aws_cloudwatch_log_metric_filter" "failed_calls" {
   region         = var.region
   name           = "failed-calls"
   log_group_name = aws_cloudwatch_log_group.function[each.key].name
-  # What shared/src/service/status.rs logs.
+  # What shared/src/status.rs logs.
   pattern = "\"a call failed\""
 
   metric_transformation {

@@ -22,7 +22,7 @@ variable "github_repository" {
 }
 
 variable "oidc_rules" {
-  description = "Rules from an OIDC token's claims to rights. The first that matches decides, and they come before those of github_repository. See docs/access.md."
+  description = "Rules from an OIDC token's claims to rights. The first that matches decides, and they come before those of github_repository. See docs/guides/access.md."
   type = list(object({
     name            = string
     issuer          = string

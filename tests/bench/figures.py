@@ -121,14 +121,14 @@ def main(paths: list[str]) -> None:
     *embedded, serverless = (json.loads(Path(path).read_text()) for path in paths)
     lines = [line for report in embedded for line in report]
     lines += [line | {"work": f"serverless {line['work']}"} for line in serverless]
-    rows = csv.DictReader((ROOT / "shared/src/bill/prices.csv").read_text().splitlines()[1:])
+    rows = csv.DictReader((ROOT / "shared/src/meter/prices.csv").read_text().splitlines()[1:])
     usage = usage_of_an_action(lines)
     cost = {row["item"]: usage[row["item"]] * float(row["dollars"]) / float(row["per"]) for row in rows}
     parts = {name: sum(cost[item] for item in items) for name, items in PARTS.items()}
     inside = sum(parts.values())
     outside = inside + cost["bytes_out"]
-    (ROOT / "docs/performance.svg").write_text(speed_chart(lines))
-    (ROOT / "docs/cost.svg").write_text(cost_chart(inside, outside))
+    (ROOT / "docs/reference/performance.svg").write_text(speed_chart(lines))
+    (ROOT / "docs/reference/cost.svg").write_text(cost_chart(inside, outside))
 
     columns = parts | {"**In AWS**": inside, "Bytes out": cost["bytes_out"], "**Outside**": outside}
     print(f"| Team | Actions a month | {' | '.join(columns)} |\n|---|{'--:|' * (len(columns) + 1)}")

@@ -1,4 +1,5 @@
-# A shared gateway on Fargate, behind a load balancer. Both are billed by the hour: see docs/shared-gateway.md.
+# A shared gateway on Fargate, behind a load balancer. Both are billed by the hour.
+# See docs/guides/shared-gateway.md.
 #
 # The task has no role and no token. It passes each caller's own token on to the deployment.
 
