@@ -8,7 +8,7 @@ use http_body_util::{BodyExt, Full, Limited};
 use idlecache_proto::routes::{
     EXPIRES_HEADER, GET_CAPABILITIES, MAX_BODY, PREFIX_HEADER, RIGHTS_HEADER, Route, STORES_HEADER, VERSION_HEADER,
 };
-use idlecache_shared::access::{Caller, Gatekeeper, Token};
+use idlecache_shared::access::{Authenticator, Caller, Token};
 use idlecache_shared::error::Error;
 use lambda_http::{Body, RequestExt};
 use tonic::Status;
@@ -24,7 +24,7 @@ const GRPC_WEB: &str = "application/grpc-web";
 
 pub struct Handler {
     pub routes: Routes,
-    pub gatekeeper: Gatekeeper,
+    pub authenticator: Authenticator,
     pub store_names: HeaderValue,
 }
 
@@ -35,7 +35,7 @@ impl Handler {
         let (time, request_bytes, mut caller) = (time_for(&request), request.body().len(), None);
         let work = async {
             let authorization = request.headers().get(header::AUTHORIZATION).map(HeaderValue::as_bytes);
-            let admitted = caller.insert(self.gatekeeper.admit(&Token::from_header(authorization)?).await?).clone();
+            let admitted = caller.insert(self.authenticator.admit(&Token::from_header(authorization)?).await?).clone();
             self.call(route.ok_or_else(|| Status::unimplemented("there is no such method"))?, admitted, request).await
         };
         let outcome = tokio::time::timeout(time, work).await.unwrap_or_else(|_| {

@@ -14,9 +14,9 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Parser};
 use http::HeaderName;
 use idlecache_proto::routes::USAGE_HEADER;
-use idlecache_shared::access::{Gatekeeper, Rules};
+use idlecache_shared::access::{Authenticator, Rules};
 use idlecache_shared::clock::SystemClock;
-use idlecache_shared::engine::{Engine, Tariff};
+use idlecache_shared::engine::{Billing, Engine};
 use idlecache_shared::service::{Extension, Services};
 use idlecache_shared::settings;
 use idlecache_shared::store::Stores;
@@ -77,12 +77,12 @@ async fn run(settings: Settings, choose: fn(&Services, &Extension) -> Routes) ->
     let (aws, clock) = (Aws::from_env().await?, Arc::new(SystemClock));
     let table = Arc::new(aws.table(&settings.table));
     let stores = Stores { objects: Arc::new(aws.bucket(&settings.bucket)), records: table.clone() };
-    let engine = Engine::new(stores, clock.clone(), Tariff::PerRequest, settings.inline_limit);
+    let engine = Engine::new(stores, clock.clone(), Billing::PerRequest, settings.inline_limit);
     let services = Services::in_function(engine.as_cache(), settings.ensure_outputs_present);
     let store_names = format!("{} {} {}", aws.region(), settings.bucket, settings.table).try_into()?;
     let handler = Handler {
         routes: choose(&services, &Extension(engine.clone())),
-        gatekeeper: Gatekeeper::new(table, settings.oidc_rules.unwrap_or_default(), clock),
+        authenticator: Authenticator::new(table, settings.oidc_rules.unwrap_or_default(), clock),
         store_names,
     };
     let namespace = settings.metrics.filter(|namespace| !namespace.trim().is_empty());

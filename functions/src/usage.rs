@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use http::HeaderValue;
-use idlecache_shared::bill::{self, Item};
+use idlecache_shared::meter::bill::{self, Item};
 
 /// Everything since the last reply, for a call that kept a function of this size busy for `time`.
 pub fn header(time: Duration, megabytes: u64) -> Option<HeaderValue> {

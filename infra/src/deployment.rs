@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use idlecache_gateway::upstream::{Client, Credentials, parse_url};
 use idlecache_shared::access::Token;
 use idlecache_shared::clock::SystemClock;
-use idlecache_shared::upstream::{Client, Credentials, parse_url};
 
 use crate::identity::Identity;
 

@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
+use idlecache_gateway::upstream::{Credentials, Https, TokenSource};
 use idlecache_shared::access::{DEFAULT_AUDIENCE, Token};
 use idlecache_shared::clock::SystemClock;
 use idlecache_shared::error::Error;
 use idlecache_shared::limits::KIB;
 use idlecache_shared::settings;
-use idlecache_shared::store::aws::Aws;
-use idlecache_shared::upstream::{Credentials, Https, TokenSource};
+use idlecache_shared::store::aws::{Aws, fault};
 use tokio::io::AsyncReadExt;
 use tokio::process::Command;
 
@@ -122,9 +122,16 @@ impl Source {
                 let reply: serde_json::Value = serde_json::from_slice(reply.body()).unwrap_or_default();
                 parse(reply["value"].as_str().unwrap_or_default().as_bytes(), "GitHub's answer")
             }
-            Self::Aws { aws, audience } => parse(aws.identity_token(audience).await?.as_bytes(), "STS's answer"),
+            Self::Aws { aws, audience } => parse(ask_sts(aws, audience).await?.as_bytes(), "STS's answer"),
         }
     }
+}
+
+/// An OIDC token for whoever the credentials are.
+async fn ask_sts(aws: &Aws, audience: &str) -> Result<String> {
+    let request = aws_sdk_sts::Client::new(aws.config()).get_web_identity_token().audience(audience);
+    let reply = request.signing_algorithm("RS256").send().await;
+    Ok(reply.map_err(|error| fault("asking STS for a token", error))?.web_identity_token.unwrap_or_default())
 }
 
 fn parse(saved: &[u8], what: &str) -> Result<Token> {

@@ -8,9 +8,10 @@ mod helper;
 mod identity;
 mod run;
 mod serve;
-mod server;
+
 mod stats;
 mod storage;
+mod tls;
 mod token;
 
 use std::io::{IsTerminal, Write};
@@ -122,11 +123,6 @@ fn main() -> ExitCode {
         _ = writeln!(std::io::stderr(), "error: {error:#}");
         ExitCode::FAILURE
     })
-}
-
-/// Somebody's text, as it may go to a terminal.
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, "\u{fffd}")
 }
 
 /// Only our own events: the libraries' can hold headers and signed URLs.

@@ -6,16 +6,19 @@ use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use anyhow::{Context, Result, ensure};
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
+use idlecache_gateway::backend::StorageKind;
+use idlecache_gateway::embedded::Tenant;
+use idlecache_gateway::http_cache::HttpCache;
+use idlecache_gateway::server::{self, Server};
+use idlecache_gateway::stats::Stats;
 use idlecache_shared::access::{Caller, Rules};
 use idlecache_shared::error::quoted;
 use idlecache_shared::service::Services;
-use idlecache_shared::store::embedded::Tenant;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::deployment::Acting;
-use crate::server::{self, Server, Tls};
-use crate::stats::Stats;
-use crate::storage::{Kind, Outage, Storage};
+use crate::storage::{Outage, Storage};
+use crate::tls::Tls;
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -70,10 +73,17 @@ impl Serve {
         let lines = bazelrc(listener.local_addr()?, tls.is_some(), own);
         let services = Services::new(storage.cache(), self.checks.ensure_outputs_present);
         let stats = Stats::new(self.storage.kind())?;
+        let http_cache = HttpCache::new(services.clone());
         let router = if self.require_auth {
-            server::guarded(storage, &services, stats, self.oidc_rules.unwrap_or_default(), self.allow_anonymous_reads)
+            server::guarded(
+                storage,
+                &http_cache,
+                stats,
+                self.oidc_rules.unwrap_or_default(),
+                self.allow_anonymous_reads,
+            )
         } else {
-            server::router(&services, stats)
+            server::router(&http_cache, stats)
         };
         let [mut terminate, mut interrupt] = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
@@ -99,7 +109,7 @@ impl Serve {
         }
         ensure!(!self.allow_anonymous, "--allow-anonymous contradicts --require-auth; see --allow-anonymous-reads");
         ensure!(
-            self.oidc_rules.is_none() || self.storage.kind() != Kind::Upstream,
+            self.oidc_rules.is_none() || self.storage.kind() != StorageKind::Upstream,
             "--oidc-rules has no effect with --upstream; the rules are the Terraform module's"
         );
         if !is_local && !has_tls {

@@ -5,16 +5,18 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
+use idlecache_gateway::backend::{Backend, StorageKind};
+use idlecache_gateway::embedded::{self, Embedded, Tenant};
+use idlecache_gateway::token_folder::TokenFolder;
+use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
 use idlecache_shared::access::Grants;
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{DAY, Seconds, SystemClock};
-use idlecache_shared::engine::{Engine, Tariff};
+use idlecache_shared::engine::{Billing, Engine, PROTECTED_AFTER_WRITE};
 use idlecache_shared::error::Error;
 use idlecache_shared::settings;
 use idlecache_shared::store::aws::Aws;
-use idlecache_shared::store::embedded::{self, Embedded, Tenant, TokenFolder};
 use idlecache_shared::store::{Records, Stores};
-use idlecache_shared::upstream::{Client, LocalCache, Upstream};
 
 use crate::deployment::{Acting, Deployment};
 
@@ -59,14 +61,6 @@ pub struct Storage {
     deployment: Deployment,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Kind {
-    Directory,
-    Bucket,
-    Upstream,
-}
-
 /// What to do about an upstream that is down at the start.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Outage {
@@ -74,35 +68,20 @@ pub enum Outage {
     Fail,
 }
 
-pub enum Opened {
-    /// With the tokens that are kept beside them.
-    Stores(SharedCache, Arc<dyn Grants>),
-    Gateway(Arc<Upstream>),
-}
-
-impl Opened {
-    pub fn cache(&self) -> SharedCache {
-        match self {
-            Self::Stores(cache, _) => cache.clone(),
-            Self::Gateway(upstream) => upstream.clone(),
-        }
-    }
-}
-
 impl Storage {
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> StorageKind {
         match (self.deployment.is_named(), &self.bucket) {
-            (true, _) => Kind::Upstream,
-            (_, Some(_)) => Kind::Bucket,
-            _ => Kind::Directory,
+            (true, _) => StorageKind::Upstream,
+            (_, Some(_)) => StorageKind::Bucket,
+            _ => StorageKind::Directory,
         }
     }
 
     /// For people.
     pub fn place(&self) -> String {
         match (self.kind(), &self.table, self.dir.clone().or_else(default_dir)) {
-            (Kind::Bucket, Some(table), _) => format!("the table {table}"),
-            (Kind::Directory, _, Some(dir)) => dir.display().to_string(),
+            (StorageKind::Bucket, Some(table), _) => format!("the table {table}"),
+            (StorageKind::Directory, _, Some(dir)) => dir.display().to_string(),
             _ => "the deployment".into(),
         }
     }
@@ -111,16 +90,16 @@ impl Storage {
         Ok(self.open_as(Acting::AsItself, tenant, outage).await?.cache())
     }
 
-    pub async fn open_as(&self, acting: Acting, tenant: Tenant, outage: Outage) -> Result<Opened> {
+    pub async fn open_as(&self, acting: Acting, tenant: Tenant, outage: Outage) -> Result<Backend> {
         if let Some(client) = self.deployment.client(acting).await? {
-            return self.open_upstream(client, acting, tenant, outage).await.map(Opened::Gateway);
+            return self.open_upstream(client, acting, tenant, outage).await.map(Backend::Gateway);
         }
-        let ((stores, grants), tariff) = match self.bucket.as_ref().zip(self.table.as_ref()) {
-            Some((bucket, table)) => (self.open_aws(bucket, table).await?, Tariff::PerRequest),
-            None => (self.open_directory(tenant)?, Tariff::Free),
+        let ((stores, grants), billing) = match self.bucket.as_ref().zip(self.table.as_ref()) {
+            Some((bucket, table)) => (self.open_aws(bucket, table).await?, Billing::PerRequest),
+            None => (self.open_directory(tenant)?, Billing::Free),
         };
         let inline_limit = self.inline_limit.unwrap_or(settings::DEFAULT_INLINE_LIMIT);
-        Ok(Opened::Stores(Engine::new(stores, Arc::new(SystemClock), tariff, inline_limit).as_cache(), grants))
+        Ok(Backend::Stores(Engine::new(stores, Arc::new(SystemClock), billing, inline_limit).as_cache(), grants))
     }
 
     async fn open_upstream(
@@ -166,7 +145,14 @@ impl Storage {
         let max_size = self.max_size.or(noted.next()).unwrap_or(default_size);
         let retention = self.retention.or(noted.next()).unwrap_or(DEFAULT_RETENTION);
         let clock = Arc::new(SystemClock);
-        let store = Embedded::open(embedded::Settings { dir: dir.clone(), max_size, retention, clock, tenant })?;
+        let store = Embedded::open(embedded::Settings {
+            dir: dir.clone(),
+            max_size,
+            retention,
+            protected_for: PROTECTED_AFTER_WRITE,
+            clock,
+            tenant,
+        })?;
         if tenant != Tenant::Tool {
             // A full disk is no reason not to serve what is there.
             _ = replace(&dir.join(LIMITS_FILE), &format!("{max_size} {retention}\n"));

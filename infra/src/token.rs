@@ -4,12 +4,12 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use idlecache_shared::access::{Grant, Rights, Roster, Token, TokenName, parse_prefix};
+use idlecache_gateway::token_folder::TokenFolder;
+use idlecache_shared::access::{Grant, GrantStore, Rights, Token, TokenName, parse_prefix};
 use idlecache_shared::clock::{Clock, Seconds, SystemClock, date};
 use idlecache_shared::content::Instance;
 use idlecache_shared::settings;
 use idlecache_shared::store::aws::Aws;
-use idlecache_shared::store::embedded::TokenFolder;
 
 #[derive(clap::Subcommand)]
 pub enum TokenCommand {
@@ -52,7 +52,7 @@ pub struct Place {
 }
 
 impl Place {
-    async fn open(&self) -> Result<Box<dyn Roster>> {
+    async fn open(&self) -> Result<Box<dyn GrantStore>> {
         let Some(name) = self.table.as_ref().filter(|_| self.dir.is_none()) else {
             let dir = self.dir.clone().or_else(|| settings::path(&std::env::var("IDLECACHE_DIR").ok()?).ok());
             return Ok(Box::new(TokenFolder::of(&dir.context("say where the tokens are, with --table or --dir")?)));

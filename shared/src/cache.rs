@@ -9,7 +9,7 @@ use async_trait::async_trait;
 
 use crate::access::{Caller, Rights};
 use crate::clock::Seconds;
-use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, VerifiedMap};
+use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, Packed, VerifiedMap};
 use crate::error::{Error, Result};
 
 pub type SharedCache = Arc<dyn Cache>;
@@ -51,6 +51,15 @@ pub enum Content {
     Whole,
     Chunks(ChunkMap),
     Result { result: ActionResult, is_invalidated: bool, writer: String },
+}
+
+/// How a gateway can get a blob.
+pub enum Located {
+    Stored(Packed),
+    /// A presigned URL.
+    Link(String),
+    /// It didn't fit the reply, so the gateway has to ask again.
+    NoRoom,
 }
 
 /// Whatever one of these calls reports as present or stored stays readable for the promised time.

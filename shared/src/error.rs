@@ -58,6 +58,11 @@ pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
+/// Somebody's text, as it may go to a terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
+
 /// A user's text as it may appear in a message: escaped, and short enough for a gRPC trailer.
 pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(200) {

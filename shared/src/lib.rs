@@ -1,32 +1,29 @@
-//! The library behind the `idlecache` binary and its functions. It is internal: its API may change in any release.
+//! What the gateway and the functions both use. It is internal: its API may change in any release.
 //!
-//! [`service`] speaks the wire protocols over a [`cache::Cache`]. The [`engine`] is the cache that holds the rules,
-//! and keeps its data in the two kinds of [`store`]. [`upstream`] is the cache that calls an engine in the functions.
+//! [`service`] speaks gRPC over a [`cache::Cache`]. The [`engine`] is the cache that holds the rules, and keeps its
+//! data in the two kinds of [`store`]. docs/internals/architecture.md has the order of the layers.
 
 pub mod access;
-pub mod bill;
 pub mod cache;
 pub mod clock;
+pub mod connector;
 pub mod content;
 pub mod engine;
 pub mod error;
-pub mod flight;
 pub mod limits;
 pub mod meter;
 pub mod service;
 pub mod settings;
+pub mod singleflight;
+pub mod status;
 pub mod store;
 pub mod task;
 pub mod transfer;
-#[cfg(feature = "command")]
-pub mod upstream;
 pub mod wire;
 
+// The tests of several crates share that module, so it calls this crate by its name.
 #[cfg(test)]
-mod compatibility;
+extern crate self as idlecache_shared;
 #[cfg(test)]
-mod fuzz;
-#[cfg(test)]
-mod model;
-#[cfg(test)]
+#[path = "../../tests/support/mod.rs"]
 mod testing;

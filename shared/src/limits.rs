@@ -1,9 +1,14 @@
 //! The stated limits, and the refusal that names one.
 
+use crate::clock::{DAY, Seconds};
 use crate::error::{Error, Result};
 
 pub const KIB: usize = 1024;
 pub const MIB: usize = 1024 * KIB;
+
+pub const MIN_RETENTION: Seconds = 3 * DAY;
+/// The most of a blob that may be kept in its record. A DynamoDB item holds 400 KB.
+pub const MAX_INLINE_LIMIT: usize = 256 * KIB;
 
 #[derive(Clone, Copy)]
 pub struct Limit {

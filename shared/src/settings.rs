@@ -7,8 +7,8 @@ use std::time::UNIX_EPOCH;
 use bytesize::ByteSize;
 
 use crate::clock::{DAY, Seconds};
-use crate::engine::{MAX_INLINE_LIMIT, MIN_RETENTION};
 use crate::error::quoted;
+use crate::limits::{MAX_INLINE_LIMIT, MIN_RETENTION};
 
 pub const DEFAULT_INLINE_LIMIT: usize = 4096;
 

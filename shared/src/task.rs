@@ -1,5 +1,6 @@
 //! Concurrent work that belongs to someone: a task ends when its handle is dropped.
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -41,10 +42,16 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send
     joined(tokio::task::spawn_blocking(work).await)
 }
 
+thread_local!(static COMPUTES_INLINE: Cell<bool> = const { Cell::new(false) });
+
+/// Makes [`compute`] stay on this thread. With Tokio's clock paused, waiting for another would set off every timeout.
+pub fn compute_inline() {
+    COMPUTES_INLINE.set(true);
+}
+
 /// Hashes or compresses about `bytes` bytes, off the I/O threads unless the hand-over would cost more than the work.
 pub async fn compute<T: Send + 'static>(bytes: u64, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    // Under the virtual time of unit tests, waiting for another thread would set off every timeout.
-    if bytes <= 16 * KIB as u64 || cfg!(test) {
+    if bytes <= 16 * KIB as u64 || COMPUTES_INLINE.get() {
         return work();
     }
     // One thread for each core. Tokio's blocking pool would grow to hundreds, each with its own zstd contexts.

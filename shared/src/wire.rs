@@ -5,13 +5,11 @@ use idlecache_proto::extension::fetch_response::item::Outcome;
 use idlecache_proto::extension::{Action, Document, Failure, fetch_response};
 use tonic::Status;
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Located};
 use crate::content::{ActionKey, Blob, Digest, HashFn, MAX_CHUNK};
-use crate::engine::Located;
 use crate::error::{Error, Result};
-use crate::limits;
-use crate::service::status;
 use crate::task::compute;
+use crate::{limits, status};
 
 pub const DIGESTS_PER_FETCH: usize = 500;
 pub const RESULTS_PER_CALL: usize = 100;

@@ -1,11 +1,11 @@
 //! Holds the bucket's lifecycle rules and the table's TTL against the retention. This alone needs AWS credentials.
 
+use idlecache_gateway::upstream::StoreNames;
 use idlecache_shared::clock::{DAY, Seconds};
-use idlecache_shared::engine::{MIN_RETENTION, OBJECT_PREFIX};
 use idlecache_shared::error::Result;
-use idlecache_shared::store::Records;
+use idlecache_shared::limits::MIN_RETENTION;
 use idlecache_shared::store::aws::{Aws, Expiry, lifecycle_days};
-use idlecache_shared::upstream::StoreNames;
+use idlecache_shared::store::{OBJECT_PREFIX, Records};
 
 use super::{Finding, Report};
 

@@ -7,10 +7,10 @@ use std::io::Write;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use idlecache_gateway::upstream::{Client, Greeting};
 use idlecache_shared::access::Rights;
 use idlecache_shared::error::Error;
 use idlecache_shared::settings;
-use idlecache_shared::upstream::{Client, Greeting};
 
 use crate::deployment::{Acting, Deployment};
 

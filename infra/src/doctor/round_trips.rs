@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use idlecache_gateway::upstream::{Client, Upstream};
 use idlecache_proto::reapi;
 use idlecache_shared::access::Rights;
 use idlecache_shared::cache::{Depth, Lookup, SharedCache, only};
@@ -12,7 +13,6 @@ use idlecache_shared::content::{ActionKey, ActionResult, Digest, Encoding, HashF
 use idlecache_shared::error::optional;
 use idlecache_shared::limits::MIB;
 use idlecache_shared::transfer::{read_all, write_all};
-use idlecache_shared::upstream::{Client, Upstream};
 
 use super::{Finding, Report};
 

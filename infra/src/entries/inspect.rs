@@ -4,15 +4,14 @@ use std::fmt::Write as _;
 use std::io::Write;
 
 use anyhow::{Result, ensure};
+use idlecache_gateway::stats::span;
 use idlecache_proto::reapi;
 use idlecache_shared::cache::{Content, Description, Subject};
 use idlecache_shared::clock::{Clock, Seconds, SystemClock, date};
 use idlecache_shared::content::ActionKey;
-use idlecache_shared::error::optional;
+use idlecache_shared::error::{optional, printable};
 
 use super::{InstanceName, Named, open, spelled};
-use crate::printable;
-use crate::stats::span;
 use crate::storage::Storage;
 
 #[derive(clap::Args)]

@@ -6,9 +6,9 @@ mod inspect;
 use std::io::Write;
 
 use anyhow::Result;
+use idlecache_gateway::embedded::Tenant;
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::content::{Digest, HashFn, Instance};
-use idlecache_shared::store::embedded::Tenant;
 
 pub use self::files::{Download, Upload};
 pub use self::inspect::Inspect;

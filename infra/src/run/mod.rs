@@ -13,18 +13,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
+use idlecache_gateway::embedded::Tenant;
+use idlecache_gateway::http_cache::HttpCache;
+use idlecache_gateway::server::{self, Server};
+use idlecache_gateway::stats::Stats;
 use idlecache_shared::access::Rights;
+use idlecache_shared::error::printable;
 use idlecache_shared::service::Services;
-use idlecache_shared::store::embedded::Tenant;
 use tokio::process::Command;
 
 use self::child::Signals;
 use self::variables::Sccache;
 use crate::entries::InstanceName;
-use crate::printable;
 use crate::serve::Checks;
-use crate::server::{self, Server};
-use crate::stats::Stats;
 use crate::storage::{Outage, Storage};
 
 const START_TIME: Duration = Duration::from_secs(30);
@@ -96,6 +97,10 @@ impl Run {
         };
         let (services, stats) =
             (Services::new(cache, self.checks.ensure_outputs_present), Stats::new(self.storage.kind())?);
-        Ok((Server::start(listener, None, server::router(&services, stats.clone()), services), stats, offer))
+        Ok((
+            Server::start(listener, None, server::router(&HttpCache::new(services.clone()), stats.clone()), services),
+            stats,
+            offer,
+        ))
     }
 }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::process::Stdio;
 use std::time::Duration;
 
-use idlecache_shared::service::http::escaped;
+use idlecache_gateway::http_cache::escaped;
 use tokio::process::Command;
 
 use super::Offer;

@@ -1,8 +1,8 @@
 //! Runs the functions on one machine, behind a front door as strict as AWS's, for the length of one command.
 
-mod door;
 mod environment;
 mod faults;
+mod http_api;
 mod lambda;
 mod options;
 mod payload;
@@ -20,15 +20,14 @@ use std::process::{ExitCode, ExitStatus};
 
 use anyhow::{Context, Result};
 use clap::Parser;
+use http_api::HttpApi;
 use idlecache_proto::routes::FUNCTIONS;
-use nix::sys::signal::Signal;
-use tokio::process::Command;
-use tokio::signal::unix::{SignalKind, signal};
-
-use door::Door;
 use lambda::Variables;
+use nix::sys::signal::Signal;
 use options::Options;
 use recorder::Recorder;
+use tokio::process::Command;
+use tokio::signal::unix::{SignalKind, signal};
 use watchdog::Watchdog;
 
 fn main() -> ExitCode {
@@ -55,19 +54,19 @@ async fn run(options: &Options) -> Result<ExitStatus> {
     };
 
     let mut watchdog = Watchdog::start()?;
-    let door = Door::open(options, variables, watchdog.group()).await?;
+    let api = HttpApi::open(options, variables, watchdog.group()).await?;
     stores::create(&name).await?;
     let token = stores::create_token(&options::own_directory()?.join("idlecache"), &name).await?;
 
     let mut command = Command::new(&options.command[0]);
-    command.args(&options.command[1..]).env("IDLECACHE_UPSTREAM", door.url()).env("IDLECACHE_TOKEN", token);
+    command.args(&options.command[1..]).env("IDLECACHE_UPSTREAM", api.url()).env("IDLECACHE_TOKEN", token);
     command.env("STACK_BUCKET", &name).env("STACK_TABLE", &name);
     match &options.report {
         Some(path) => command.env("STACK_REPORT", std::path::absolute(path)?),
         None => command.env_remove("STACK_REPORT"),
     };
     let status = supervise(command, &mut watchdog).await;
-    door.close().await;
+    api.close().await;
     watchdog.dismiss().await;
     status
 }

@@ -14,7 +14,7 @@ use serde_json::{Map, Value, json};
 /// Lambda's limit on an event and on a reply, as JSON.
 pub const MAX_PAYLOAD: usize = 6 << 20;
 
-/// These describe one connection, and never cross the door.
+/// These describe one connection, and never cross the api.
 const HOP_BY_HOP: [HeaderName; 4] = [CONNECTION, TE, TRAILER, TRANSFER_ENCODING];
 
 pub fn event(request: &Parts, body: &[u8], service: &str, id: &str) -> Bytes {

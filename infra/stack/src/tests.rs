@@ -9,13 +9,13 @@ use reqwest::{Client, RequestBuilder};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::door::Door;
+use crate::http_api::HttpApi;
 use crate::lambda::Variables;
 use crate::options::Options;
 use crate::watchdog::Watchdog;
 
 struct Stack {
-    door: Door,
+    api: HttpApi,
     watchdog: Watchdog,
     directory: TempDir,
 }
@@ -34,13 +34,13 @@ impl Stack {
         let common = ["local-stack", "--functions", path, "--report", &report, "--function-env", &scratch];
         let options = Options::parse_from([&common, flags, &["true"]].concat());
         let watchdog = Watchdog::start().unwrap();
-        Self { door: Door::open(&options, Variables::new(), watchdog.group()).await.unwrap(), watchdog, directory }
+        Self { api: HttpApi::open(&options, Variables::new(), watchdog.group()).await.unwrap(), watchdog, directory }
     }
 
     /// The method tells the function what to do.
     fn post(&self, route: Route, method: &str) -> RequestBuilder {
         let client = Client::builder().no_proxy().http2_prior_knowledge().build().unwrap();
-        client.post(format!("{}/{}/{method}", self.door.url(), route.service))
+        client.post(format!("{}/{}/{method}", self.api.url(), route.service))
     }
 
     async fn call(&self, method: &str) -> (u16, String) {
@@ -83,7 +83,7 @@ async fn eventually(what: &str, holds: impl Fn() -> bool) {
 #[tokio::test]
 async fn request_arrives_as_a_base64_event_over_either_http_version() {
     let stack = Stack::start(&[]).await;
-    let url = format!("{}/{}/echo", stack.door.url(), FETCH.service);
+    let url = format!("{}/{}/echo", stack.api.url(), FETCH.service);
     for request in [stack.post(FETCH, "echo"), Client::builder().no_proxy().build().unwrap().post(url)] {
         let request = request.header("twice", "a").header("twice", "b").header("te", "trailers").body(vec![0, 255]);
         let event: Value = outcome(request).await.1.parse().unwrap();
@@ -98,7 +98,7 @@ async fn request_arrives_as_a_base64_event_over_either_http_version() {
 #[tokio::test]
 async fn only_a_post_to_a_service_has_a_route() {
     let stack = Stack::start(&[]).await;
-    let get = Client::builder().no_proxy().build().unwrap().get(stack.door.url() + &FETCH.path());
+    let get = Client::builder().no_proxy().build().unwrap().get(stack.api.url() + &FETCH.path());
     let unknown = stack.post(Route { service: "unknown", ..FETCH }, "pid");
     for request in [get, unknown, stack.post(FETCH, ""), stack.post(FETCH, "pid/more")] {
         assert_eq!(outcome(request).await, refusal(404, "Not Found"));

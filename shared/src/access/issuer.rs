@@ -15,9 +15,9 @@ use tokio::time::Instant;
 
 use super::Token;
 use crate::clock::{HOUR, MINUTE, Seconds};
+use crate::connector::connector;
 use crate::error::{Error, Result};
 use crate::limits::KIB;
-use crate::store::aws::connector;
 
 /// Never a shared secret: a public key would pass for one.
 const ALGORITHMS: [Algorithm; 8] = {

@@ -1,15 +1,16 @@
 //! Who is calling, and what they may do.
 
-mod gatekeeper;
+mod authenticator;
 mod issuer;
 mod rules;
+mod table;
 mod token;
 
 use std::sync::Arc;
 
-pub use self::gatekeeper::{Gatekeeper, TRUST_FOR};
+pub use self::authenticator::{Authenticator, TRUST_FOR};
 pub use self::rules::{DEFAULT_AUDIENCE, Rules};
-pub use self::token::{Grant, Grants, Roster, Token, TokenName};
+pub use self::token::{Grant, GrantStore, Grants, Token, TokenName};
 use crate::clock::Seconds;
 use crate::content::Instance;
 use crate::error::{Error, Result, quoted};

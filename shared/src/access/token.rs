@@ -114,9 +114,9 @@ pub trait Grants: Send + Sync + 'static {
     async fn grant(&self, name: &TokenName) -> Result<Option<Grant>>;
 }
 
-/// The changes that `idlecache token` makes.
+/// [`Grants`] that can also be added, removed and listed, as `idlecache token` does.
 #[async_trait]
-pub trait Roster: Grants {
+pub trait GrantStore: Grants {
     /// False if the name is taken.
     async fn add_grant(&self, name: &TokenName, grant: &Grant) -> Result<bool>;
 

@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 use std::fmt;
 
-use idlecache_proto::reapi::{self, digest_function::Value};
+use idlecache_proto::reapi::digest_function::Value;
+use idlecache_proto::reapi::{self};
 use sha2::{Digest as _, Sha256};
 
 use super::MAX_CHUNK;

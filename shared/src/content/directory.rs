@@ -165,7 +165,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::{directory, seeded, sha256};
+    use crate::testing::{directory, mostly_valid, sha256};
 
     fn scan(encoded: &[u8], piece: usize) -> Result<Vec<Digest>> {
         let mut scanner = TreeScanner::new(sha256(encoded));
@@ -206,19 +206,21 @@ mod tests {
         assert!(matches!(scan(&whole[..whole.len() - 1], 999), Err(Error::NotFound(_))));
     }
 
-    proptest! {
-        #![proptest_config(seeded(2000))]
-
-        #[test]
-        fn the_scan_agrees_with_the_decoder_on_damaged_directories(index in 0..230_usize, byte: u8) {
+    #[test]
+    fn the_scan_agrees_with_the_decoder_on_damaged_directories() {
+        // Most of a directory is hashes, where only a hexadecimal digit leaves it valid.
+        let byte = prop_oneof![1 => any::<u8>(), 3 => prop::sample::select(&b"0123456789abcdef"[..])];
+        mostly_valid(2000, (0..230_usize, byte), |(index, byte)| {
             let mut encoded = directory(&[sha256(b"a"), sha256(b"b")], &[sha256(b"c")]).encode_to_vec();
             let index = index % encoded.len();
             encoded[index] = byte;
             let scanned = Listing::scan(HashFn::Sha256, &encoded).map(|listing| listing.files);
-            if let (Some(scanned), Ok(decoded)) = (scanned, reapi::Directory::decode(&encoded[..])) {
-                let decoded: Vec<_> = decoded.files.into_iter().map(|file| file.digest.unwrap()).collect();
-                prop_assert_eq!(scanned.into_iter().map(Digest::to_wire).collect::<Vec<_>>(), decoded);
-            }
-        }
+            let (Some(scanned), Ok(decoded)) = (scanned, reapi::Directory::decode(&encoded[..])) else {
+                return Ok(false);
+            };
+            let decoded: Vec<_> = decoded.files.into_iter().map(|file| file.digest.unwrap()).collect();
+            prop_assert_eq!(scanned.into_iter().map(Digest::to_wire).collect::<Vec<_>>(), decoded);
+            Ok(true)
+        });
     }
 }

@@ -5,37 +5,31 @@ use std::collections::HashMap;
 use bytes::Bytes;
 
 use super::Engine;
-use super::check::Memory;
+use super::check::CheckReuse;
 use super::entry::{Body, Entry, Value, blob_key};
-use super::expiry::Terms;
-use super::presence::{CONCURRENT_OBJECTS, Sighting};
-use crate::content::{Blob, Digest, Packed, distinct};
+use super::expiry::ExpiryPolicy;
+use super::presence::{BlobMetadata, CONCURRENT_OBJECTS};
+use crate::cache::Located;
+use crate::content::{Blob, Digest, distinct};
 use crate::error::{Error, Result};
 use crate::meter::{DOWN, UP};
 use crate::store::{Key, Record};
 use crate::task::{compute, concurrently};
 
-/// How a gateway can get a blob.
-pub enum Located {
-    Stored(Packed),
-    Link(String),
-    NoRoom,
-}
-
 impl Engine {
     /// Reads blobs, and extends their lives.
-    pub(super) async fn use_blobs(&self, digests: &[Digest], terms: Terms) -> Result<Vec<Result<Blob>>> {
-        let (found, touch) = self.find_for_reading(digests, terms).await?;
+    pub(super) async fn use_blobs(&self, digests: &[Digest], policy: ExpiryPolicy) -> Result<Vec<Result<Blob>>> {
+        let (found, renewal) = self.find_for_reading(digests, policy).await?;
         let read = |(digest, entry)| async move { Ok((digest, self.read_blob(digest, entry).await)) };
-        let (blobs, ()) = futures::join!(concurrently(CONCURRENT_OBJECTS, found, read), touch);
+        let (blobs, ()) = futures::join!(concurrently(CONCURRENT_OBJECTS, found, read), renewal);
         let blobs: HashMap<Digest, Result<Blob>> = blobs?.into_iter().collect();
         Ok(digests.iter().map(|digest| blobs.get(digest).cloned().unwrap_or_else(|| unrecorded(*digest))).collect())
     }
 
-    /// Links to the objects that are longer than `link_above`, and reads other blobs while their sizes fit into `room` bytes.
-    /// A digest's repeats find no room.
+    /// Links to the objects that are longer than `link_above`, and reads other blobs while their sizes fit into `room`
+    /// bytes. A digest's repeats find no room.
     pub async fn locate(&self, digests: &[Digest], link_above: u64, mut room: u64) -> Result<Vec<Result<Located>>> {
-        let (found, touch) = self.find_for_reading(digests, self.terms().await?).await?;
+        let (found, renewal) = self.find_for_reading(digests, self.expiry_policy().await?).await?;
         let mut located = HashMap::new();
         let mut to_read = Vec::new();
         for (digest, entry) in found {
@@ -54,7 +48,7 @@ impl Engine {
         }
         let stored = |blob: Result<Blob>| blob?.pack().map(Located::Stored);
         let read = |(digest, entry)| async move { Ok((digest, stored(self.read_blob(digest, entry).await))) };
-        let (read, ()) = futures::join!(concurrently(CONCURRENT_OBJECTS, to_read, read), touch);
+        let (read, ()) = futures::join!(concurrently(CONCURRENT_OBJECTS, to_read, read), renewal);
         located.extend(read?);
         let outcome = |digest: &Digest| match located.get_mut(digest) {
             Some(first) => std::mem::replace(first, Ok(Located::NoRoom)),
@@ -67,14 +61,14 @@ impl Engine {
     async fn find_for_reading(
         &self,
         digests: &[Digest],
-        terms: Terms,
+        policy: ExpiryPolicy,
     ) -> Result<(Vec<(Digest, Entry)>, impl Future<Output = ()> + use<'_>)> {
         let stored = distinct(digests.iter().copied().filter(|digest| !digest.is_empty_blob() && !digest.is_large()));
         let entries = self.load_blobs(&stored).await?;
         let found: Vec<_> =
             stored.into_iter().zip(entries).filter_map(|(digest, entry)| Some((digest, entry?))).collect();
-        let seen = found.iter().map(|(digest, entry)| Sighting::of(*digest, entry)).collect();
-        Ok((found, self.touch(seen, terms)))
+        let records = found.iter().map(|(digest, entry)| BlobMetadata::of(*digest, entry)).collect();
+        Ok((found, self.renew_after_read(records, policy)))
     }
 
     async fn read_blob(&self, digest: Digest, entry: Entry) -> Result<Blob> {
@@ -105,11 +99,11 @@ impl Engine {
     }
 
     async fn store_absent(&self, digests: Vec<Digest>, blobs: &HashMap<Digest, Blob>) -> Result<Vec<()>> {
-        let terms = self.terms().await?;
+        let policy = self.expiry_policy().await?;
         // Down to the objects, since an upload is the chance to repair one.
-        let missing = self.check(&digests, Memory::Never, terms).await?;
+        let missing = self.check(&digests, CheckReuse::Never, policy).await?;
         UP.reuse(digests.iter().copied().filter(|digest| !missing.contains(digest)));
-        let store = |digest| self.store_object(blobs[&digest].clone(), terms);
+        let store = |digest| self.store_object(blobs[&digest].clone(), policy);
         let records = concurrently(CONCURRENT_OBJECTS, missing, store).await?;
         if !records.is_empty() {
             self.stores.records.put(records).await?;
@@ -118,17 +112,17 @@ impl Engine {
     }
 
     /// Writes the object, if the blob needs one, and returns the record that makes it visible.
-    async fn store_object(&self, blob: Blob, terms: Terms) -> Result<(Key, Record)> {
+    async fn store_object(&self, blob: Blob, policy: ExpiryPolicy) -> Result<(Key, Record)> {
         let (key, size) = (blob_key(blob.digest()), blob.digest().size());
         let packed = compute(size, move || blob.packed()).await.inspect(|blob| UP.carry(blob))?.pack()?;
         self.meter().bytes_saved.add(size.saturating_sub(packed.bytes().len() as u64));
         let body = if packed.bytes().len() <= self.inline_limit {
             Body::Inline(packed.bytes().clone())
         } else {
-            self.stores.objects.put(&key, &packed, terms.now).await?;
+            self.stores.objects.put(&key, &packed, policy.now).await?;
             Body::Object(packed.bytes().len() as u64)
         };
-        Ok(Value::new(size, body).into_record(key, terms.fresh()))
+        Ok(Value::new(size, body).into_record(key, policy.fresh()))
     }
 }
 

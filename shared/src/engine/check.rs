@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use super::entry::{Body, Value, blob_key, note_key};
-use super::expiry::Terms;
-use super::presence::{CONCURRENT_OBJECTS, Sighting};
-use super::{Engine, Tariff};
+use super::expiry::ExpiryPolicy;
+use super::presence::{BlobMetadata, CONCURRENT_OBJECTS};
+use super::{Billing, Engine};
 use crate::clock::{MINUTE, Seconds};
 use crate::content::{ChunkMap, Digest, distinct};
 use crate::error::{Error, Result, optional};
@@ -18,9 +18,9 @@ const REMEMBER_FOR: Seconds = 5 * MINUTE;
 const OBJECTS_PER_NOTE: usize = 512;
 const CONCURRENT_MAPS: usize = 8;
 
-/// Where a check that passed a moment ago may stand in for a new one.
+/// Which checks of many objects may be skipped because the same check passed in the last few minutes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Memory {
+pub enum CheckReuse {
     Never,
     /// For the chunks of each large blob.
     Maps,
@@ -30,77 +30,87 @@ pub enum Memory {
 
 impl Engine {
     /// The absent ones among distinct `digests`. The others are promised.
-    pub(super) async fn check(&self, digests: &[Digest], memory: Memory, terms: Terms) -> Result<HashSet<Digest>> {
+    pub(super) async fn check(
+        &self,
+        digests: &[Digest],
+        reuse: CheckReuse,
+        policy: ExpiryPolicy,
+    ) -> Result<HashSet<Digest>> {
         let (large, whole): (Vec<Digest>, Vec<Digest>) = digests.iter().partition(|digest| digest.is_large());
-        let wholes = self.check_wholes(&whole, memory, terms);
-        let (mut missing, maps) = futures::try_join!(wholes, self.check_maps(large, memory, terms))?;
+        let wholes = self.check_wholes(&whole, reuse, policy);
+        let (mut missing, maps) = futures::try_join!(wholes, self.check_maps(large, reuse, policy))?;
         missing.extend(maps);
         Ok(missing)
     }
 
-    async fn check_wholes(&self, whole: &[Digest], memory: Memory, terms: Terms) -> Result<HashSet<Digest>> {
-        let (mut seen, mut missing) = self.inspect(whole, memory == Memory::All, terms).await?;
-        seen.retain(|sighting| !missing.contains(&sighting.digest));
-        missing.extend(self.keep(&seen, terms).await?);
+    async fn check_wholes(&self, whole: &[Digest], reuse: CheckReuse, policy: ExpiryPolicy) -> Result<HashSet<Digest>> {
+        let (mut records, mut missing) = self.check_objects(whole, reuse == CheckReuse::All, policy).await?;
+        records.retain(|record| !missing.contains(&record.digest));
+        missing.extend(self.renew_if_due(&records, policy).await?);
         Ok(missing)
     }
 
-    async fn check_maps(&self, mut large: Vec<Digest>, memory: Memory, terms: Terms) -> Result<HashSet<Digest>> {
+    async fn check_maps(
+        &self,
+        mut large: Vec<Digest>,
+        reuse: CheckReuse,
+        policy: ExpiryPolicy,
+    ) -> Result<HashSet<Digest>> {
         // Of many, only those that have a record get a call of their own.
         let mut missing =
-            if large.len() > CONCURRENT_MAPS { self.survey(&large, terms).await?.1 } else { HashSet::new() };
+            if large.len() > CONCURRENT_MAPS { self.load_metadata(&large, policy).await?.1 } else { HashSet::new() };
         large.retain(|digest| !missing.contains(digest));
         let check = |digest| async move {
-            Ok(optional(self.check_map(digest, memory, terms).await)?.is_none().then_some(digest))
+            Ok(optional(self.check_map(digest, reuse, policy).await)?.is_none().then_some(digest))
         };
         missing.extend(concurrently(CONCURRENT_MAPS, large, check).await?.into_iter().flatten());
         Ok(missing)
     }
 
     /// The map of a large blob whose chunks are all there, and promised.
-    pub(super) async fn check_map(&self, digest: Digest, memory: Memory, terms: Terms) -> Result<ChunkMap> {
-        let (entry, map) = self.read_map(digest, terms).await?;
-        if !terms.is_renewable(entry.life) {
+    pub(super) async fn check_map(&self, digest: Digest, reuse: CheckReuse, policy: ExpiryPolicy) -> Result<ChunkMap> {
+        let (entry, map) = self.read_map(digest, policy).await?;
+        if !policy.is_renewable(entry.life) {
             return Err(Error::absent(digest));
         }
         let chunks = distinct(map.chunks().iter().copied());
-        let (_, missing) = self.inspect(&chunks, memory != Memory::Never, terms).await?;
+        let (_, missing) = self.check_objects(&chunks, reuse != CheckReuse::Never, policy).await?;
         if let Some(chunk) = missing.iter().next() {
             self.discard(&entry.key, entry.stamp).await?;
             return Err(Error::absent(format_args!("the chunk {chunk} of {digest}")));
         }
-        match self.keep(&[Sighting::of(digest, &entry)], terms).await?[..] {
+        match self.renew_if_due(&[BlobMetadata::of(digest, &entry)], policy).await?[..] {
             [] => Ok(map),
             _ => Err(Error::absent(digest)),
         }
     }
 
     /// Looks at the record and the object of each whole blob. Returns the records, and the blobs that are absent.
-    async fn inspect(
+    async fn check_objects(
         &self,
         whole: &[Digest],
         remember: bool,
-        terms: Terms,
-    ) -> Result<(Vec<Sighting>, HashSet<Digest>)> {
-        let (seen, mut missing) = self.survey(whole, terms).await?;
-        let mut objects: Vec<Sighting> = seen.iter().filter(|it| it.object_length.is_some()).copied().collect();
-        if remember && self.tariff == Tariff::PerRequest && missing.is_empty() && objects.len() > REMEMBER_ABOVE {
-            objects.sort_unstable_by_key(|sighting| sighting.digest);
-            if self.passes_with_notes(&objects, terms).await? {
-                return Ok((seen, missing));
+        policy: ExpiryPolicy,
+    ) -> Result<(Vec<BlobMetadata>, HashSet<Digest>)> {
+        let (records, mut missing) = self.load_metadata(whole, policy).await?;
+        let mut objects: Vec<BlobMetadata> = records.iter().filter(|it| it.object_length.is_some()).copied().collect();
+        if remember && self.billing == Billing::PerRequest && missing.is_empty() && objects.len() > REMEMBER_ABOVE {
+            objects.sort_unstable_by_key(|record| record.digest);
+            if self.passes_with_notes(&objects, policy).await? {
+                return Ok((records, missing));
             }
         }
         missing.extend(self.lost_objects(&objects).await?);
-        Ok((seen, missing))
+        Ok((records, missing))
     }
 
     /// A note's key covers every stamp. So a failed read, which drops a record, also ends the note's use.
-    async fn passes_with_notes(&self, objects: &[Sighting], terms: Terms) -> Result<bool> {
+    async fn passes_with_notes(&self, objects: &[BlobMetadata], policy: ExpiryPolicy) -> Result<bool> {
         let mut subject = blake3::Hasher::new();
         for object in objects {
             subject.update(object.digest.hash()).update(&object.stamp.to_le_bytes());
         }
-        let groups: Vec<&[Sighting]> = objects.chunks(OBJECTS_PER_NOTE).collect();
+        let groups: Vec<&[BlobMetadata]> = objects.chunks(OBJECTS_PER_NOTE).collect();
         let key = |group: usize| note_key("checked", subject.clone().update(&(group as u64).to_le_bytes()).finalize());
         let keys: Vec<Key> = (0..groups.len()).map(key).collect();
         let notes = self.load(keys.clone()).await?;
@@ -108,14 +118,14 @@ impl Engine {
             if !self.lost_objects(groups[index]).await?.is_empty() {
                 return Ok(false);
             }
-            let life = Life { written: terms.now, expires: terms.now + REMEMBER_FOR };
+            let life = Life { written: policy.now, expires: policy.now + REMEMBER_FOR };
             let note = Value::new(0, Body::Document(bytes::Bytes::new())).into_record(keys[index].clone(), life);
             self.stores.records.put(vec![note]).await?;
         }
         Ok(true)
     }
 
-    async fn lost_objects(&self, objects: &[Sighting]) -> Result<Vec<Digest>> {
+    async fn lost_objects(&self, objects: &[BlobMetadata]) -> Result<Vec<Digest>> {
         let look = |index: usize| async move {
             let object = objects[index];
             let key = blob_key(object.digest);

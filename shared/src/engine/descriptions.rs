@@ -8,13 +8,13 @@ use crate::error::{Error, Result};
 
 impl Engine {
     pub(super) async fn description(&self, subject: Subject) -> Result<Description> {
-        let terms = self.terms().await?;
+        let policy = self.expiry_policy().await?;
         let (key, named) = match &subject {
             Subject::Blob(digest) => (blob_key(*digest), *digest),
             Subject::Result(key) => (result_key(key), key.action()),
         };
         if matches!(subject, Subject::Blob(_)) && named.with_size(0).is_empty_blob() {
-            let (digest, life) = (named.with_size(0), terms.fresh());
+            let (digest, life) = (named.with_size(0), policy.fresh());
             return Ok(Description { digest, renewed: life.written, expires: life.expires, content: Content::Whole });
         }
         let entry = self.load_one(key).await?.ok_or_else(|| Error::absent(named.hex()))?;
@@ -22,16 +22,16 @@ impl Engine {
         let content = match subject {
             Subject::Blob(_) if !digest.is_large() => Content::Whole,
             Subject::Blob(_) => Content::Chunks(
-                self.read_document(&entry, function, terms, move |it| ChunkMap::decode(digest, it)).await?,
+                self.read_document(&entry, function, policy, move |it| ChunkMap::decode(digest, it)).await?,
             ),
             Subject::Result(key) => Content::Result {
                 result: self
-                    .read_document(&entry, function, terms, move |it| ActionResult::decode(function, it))
+                    .read_document(&entry, function, policy, move |it| ActionResult::decode(function, it))
                     .await?,
                 writer: entry.value.writer.clone(),
-                is_invalidated: !entry.is_of(self.eras(vec![key.instance()]).await?[0]),
+                is_invalidated: !entry.is_of(self.generations(vec![key.instance()]).await?[0]),
             },
         };
-        Ok(Description { digest, renewed: entry.life.written, expires: terms.end(entry.life), content })
+        Ok(Description { digest, renewed: entry.life.written, expires: policy.end(entry.life), content })
     }
 }

@@ -5,7 +5,7 @@ use futures::future::{BoxFuture, FutureExt};
 
 use super::Engine;
 use super::entry::{Body, Entry, Value};
-use super::expiry::Terms;
+use super::expiry::ExpiryPolicy;
 use crate::content::{Blob, Digest, HashFn, MAX_CHUNK, compression, distinct};
 use crate::error::{Error, Result, optional};
 use crate::limits::{KIB, RESULT_SIZE};
@@ -39,7 +39,7 @@ impl Engine {
             self.store_blobs(parts).await?;
         }
         let needed = distinct(needed.iter().copied().chain(value.parts(subject.function())));
-        Ok((value, self.life_within(&needed, self.terms().await?).await?))
+        Ok((value, self.life_within(&needed, self.expiry_policy().await?).await?))
     }
 
     /// Parses the document of an entry, and drops the entry if it is lost or can't be parsed.
@@ -47,7 +47,7 @@ impl Engine {
         &'a self,
         entry: &'a Entry,
         function: HashFn,
-        terms: Terms,
+        policy: ExpiryPolicy,
         parse: impl FnOnce(&[u8]) -> Result<T> + Send + 'static,
     ) -> BoxFuture<'a, Result<T>> {
         async move {
@@ -58,7 +58,7 @@ impl Engine {
                 }
                 Some(Body::Document(plain)) => Some(plain),
                 Some(Body::Parts(_)) => {
-                    optional(self.use_blobs(&entry.value.parts(function), terms).await.and_then(Blob::joined))?
+                    optional(self.use_blobs(&entry.value.parts(function), policy).await.and_then(Blob::joined))?
                 }
                 _ => None,
             };
@@ -77,15 +77,15 @@ impl Engine {
         entry: &Entry,
         function: HashFn,
         needed: &[Digest],
-        terms: Terms,
+        policy: ExpiryPolicy,
     ) -> Result<Life> {
         let needed = distinct(needed.iter().copied().chain(entry.value.parts(function)));
-        let life = match self.life_within(&needed, terms).await {
+        let life = match self.life_within(&needed, policy).await {
             Err(lost @ Error::NotFound(_)) => return self.discard(&entry.key, entry.stamp).await.and(Err(lost)),
             life => life?,
         };
         let life = Life { expires: life.expires.max(entry.life.expires), ..life };
-        self.extend(entry.key.clone(), entry.stamp, life, terms).await?.ok_or_else(|| Error::absent(&entry.key))
+        self.extend(entry.key.clone(), entry.stamp, life, policy).await?.ok_or_else(|| Error::absent(&entry.key))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The stored format: keys, and the values of records. docs/format.md describes it.
+//! The stored format: keys, and the values of records. docs/internals/format.md describes it.
 
 use bytes::Bytes;
 use prost::Message;
@@ -6,12 +6,10 @@ use prost::Message;
 use super::Engine;
 use crate::content::{ActionKey, Digest, HashFn, Instance};
 use crate::error::Result;
-use crate::store::{Key, Life, Record, Stamp};
+use crate::store::{Key, Life, OBJECT_PREFIX, Record, Stamp};
 
 const VERSION: u8 = 1;
 const CHECKSUM_LENGTH: usize = 8;
-/// All objects have keys that start with this.
-pub const OBJECT_PREFIX: &str = "cas/";
 
 pub fn blob_key(digest: Digest) -> Key {
     // Without `format!`, as FindMissingBlobs makes thousands.
@@ -24,7 +22,7 @@ pub fn result_key(key: &ActionKey) -> Key {
     Key::new(format!("ac/v{VERSION}/{}/{}/{instance}", action.function().name(), action.hex()))
 }
 
-pub fn era_key(instance: &Instance) -> Key {
+pub fn generation_key(instance: &Instance) -> Key {
     Key::new(format!("ac/v{VERSION}/era/{}", instance_part(instance)))
 }
 
@@ -48,9 +46,9 @@ pub struct Value {
     /// Of a [`Body::Document`], once expanded.
     #[prost(uint64, tag = "6")]
     pub document_length: u64,
-    /// Of a result: the stamp of its instance's last invalidation before it was written.
+    /// Of a result: the generation of its instance when it was written. The stored format calls it `era`.
     #[prost(fixed64, optional, tag = "7")]
-    pub era: Option<Stamp>,
+    pub generation: Option<Stamp>,
     /// Of a result.
     #[prost(string, tag = "8")]
     pub writer: String,
@@ -121,9 +119,9 @@ impl Engine {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
-        let (terms, records) = (self.terms().await?, self.stores.records.get(&keys).await?);
+        let (policy, records) = (self.expiry_policy().await?, self.stores.records.get(&keys).await?);
         let entry = |(key, record): (Key, Option<Record>)| {
-            let Record { life, stamp, value } = record.filter(|record| terms.is_readable(record.life))?;
+            let Record { life, stamp, value } = record.filter(|record| policy.is_readable(record.life))?;
             Value::parse(&key, &value).map(|value| Entry { key, life, stamp, value })
         };
         Ok(keys.into_iter().zip(records).map(entry).collect())

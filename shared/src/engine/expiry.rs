@@ -1,13 +1,12 @@
 //! When an entry may be read, when it may be promised, and when it must be renewed.
 
-use super::Tariff;
-use crate::clock::{DAY, HOUR, MINUTE, Seconds};
+use super::Billing;
+use crate::clock::{HOUR, MINUTE, Seconds};
 use crate::store::{Life, Stamp};
 
-pub const MIN_RETENTION: Seconds = 3 * DAY;
 /// The 24 hours that are promised, and a margin for slow calls and clocks that differ.
 const PROMISE: Seconds = 26 * HOUR;
-/// How exactly write times follow use, where renewal is free.
+/// Where renewal is free, a use renews an entry that is this old. So its write time is about its last use.
 const USE_GRAIN: Seconds = 10 * MINUTE;
 /// A store at its size cap keeps what was written this recently: the 3 hours that it promises, the grain and a margin.
 pub const PROTECTED_AFTER_WRITE: Seconds = 3 * HOUR + USE_GRAIN + 5 * MINUTE;
@@ -20,15 +19,15 @@ pub enum Renewal {
     Needed,
 }
 
-/// The rules at one moment.
+/// The rules of expiry, with the time and the retention that one call applies them to.
 #[derive(Clone, Copy)]
-pub struct Terms {
+pub struct ExpiryPolicy {
     pub now: Seconds,
     pub retention: Seconds,
-    pub tariff: Tariff,
+    pub billing: Billing,
 }
 
-impl Terms {
+impl ExpiryPolicy {
     pub fn fresh(self) -> Life {
         Life { written: self.now, expires: self.now + self.retention }
     }
@@ -72,13 +71,13 @@ impl Terms {
         }
     }
 
-    /// Whether an entry whose life lies [`within`](Self::within) this one would be far from due.
+    /// Whether this life has so much left that an entry which depends on it won't need renewing soon.
     pub fn can_support(self, life: Life) -> bool {
         self.remaining(life) >= self.retention / 4 * 3 && !self.is_stale(life, USE_GRAIN / 2)
     }
 
     fn is_stale(self, life: Life, age: Seconds) -> bool {
-        self.tariff == Tariff::Free && self.now.saturating_sub(life.written) >= age
+        self.billing == Billing::Free && self.now.saturating_sub(life.written) >= age
     }
 }
 
@@ -87,24 +86,26 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::clock::DAY;
+    use crate::testing::mostly_valid;
 
-    proptest! {
-        #![proptest_config(seeded(5000))]
-
-        #[test]
-        fn what_needs_no_renewal_keeps_the_promise(days in 3..90_u64, age in 0..100 * DAY, stamp: u64, free: bool) {
-            let tariff = if free { Tariff::Free } else { Tariff::PerRequest };
-            let age = if free { age % HOUR } else { age };
-            let life = Terms { now: 1000 * DAY, retention: days * DAY, tariff }.fresh();
-            let terms = Terms { now: life.written + age, retention: days * DAY, tariff };
-            if terms.renewal(life, stamp) != Renewal::Needed {
-                prop_assert!(life.expires > terms.now + DAY);
-                prop_assert!(!free || life.written + PROTECTED_AFTER_WRITE > terms.now + 3 * HOUR);
+    #[test]
+    fn what_needs_no_renewal_keeps_the_promise() {
+        mostly_valid(5000, (3..90_u64, 0.0..1.25, any::<u64>(), any::<bool>()), |(days, share, stamp, free)| {
+            let billing = if free { Billing::Free } else { Billing::PerRequest };
+            // Up to a quarter past the age at which a renewal is certainly needed.
+            let age = (share * if free { USE_GRAIN } else { days * DAY } as f64) as Seconds;
+            let life = ExpiryPolicy { now: 1000 * DAY, retention: days * DAY, billing }.fresh();
+            let policy = ExpiryPolicy { now: life.written + age, retention: days * DAY, billing };
+            let needs_none = policy.renewal(life, stamp) != Renewal::Needed;
+            if needs_none {
+                prop_assert!(life.expires > policy.now + DAY);
+                prop_assert!(!free || life.written + PROTECTED_AFTER_WRITE > policy.now + 3 * HOUR);
             }
-            if terms.can_support(life) {
-                prop_assert_eq!(terms.renewal(terms.within([life]), stamp), Renewal::NotDue);
+            if policy.can_support(life) {
+                prop_assert_eq!(policy.renewal(policy.within([life]), stamp), Renewal::NotDue);
             }
-        }
+            Ok(needs_none)
+        });
     }
 }

@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use futures::future::{BoxFuture, FutureExt};
 
 use super::Engine;
-use super::check::Memory;
+use super::check::CheckReuse;
 use super::entry::{Body, Entry, Value, blob_key, note_key};
-use super::expiry::Terms;
-use super::presence::Sighting;
+use super::expiry::ExpiryPolicy;
+use super::presence::BlobMetadata;
 use crate::clock::{HOUR, Seconds};
 use crate::content::{Blob, ChunkMap, Digest, Encoding, ResumableHash, VerifiedMap, distinct};
 use crate::error::{Error, Result};
@@ -22,24 +22,24 @@ const STEP: u64 = 64 * MIB as u64;
 const KEEP_PROGRESS_FOR: Seconds = HOUR;
 
 impl Engine {
-    pub(super) async fn read_map(&self, digest: Digest, terms: Terms) -> Result<(Entry, ChunkMap)> {
+    pub(super) async fn read_map(&self, digest: Digest, policy: ExpiryPolicy) -> Result<(Entry, ChunkMap)> {
         let entry = self.load_blobs(&[digest]).await?.pop().flatten().filter(|_| digest.is_large());
         let entry = entry.ok_or_else(|| Error::absent(digest))?;
-        let map = self.read_document(&entry, digest.function(), terms, move |it| ChunkMap::decode(digest, it)).await?;
+        let map = self.read_document(&entry, digest.function(), policy, move |it| ChunkMap::decode(digest, it)).await?;
         Ok((entry, map))
     }
 
     /// Reads a map, and extends its life.
-    pub(super) async fn use_map(&self, digest: Digest, terms: Terms) -> Result<ChunkMap> {
-        let (entry, map) = self.read_map(digest, terms).await?;
-        self.touch(vec![Sighting::of(digest, &entry)], terms).await;
+    pub(super) async fn use_map(&self, digest: Digest, policy: ExpiryPolicy) -> Result<ChunkMap> {
+        let (entry, map) = self.read_map(digest, policy).await?;
+        self.renew_after_read(vec![BlobMetadata::of(digest, &entry)], policy).await;
         Ok(map)
     }
 
-    pub(super) fn renew_map(&self, digest: Digest, terms: Terms) -> BoxFuture<'_, Result<Life>> {
+    pub(super) fn renew_map(&self, digest: Digest, policy: ExpiryPolicy) -> BoxFuture<'_, Result<Life>> {
         async move {
-            let (entry, map) = self.read_map(digest, terms).await?;
-            self.renew_document(&entry, digest.function(), map.chunks(), terms).await
+            let (entry, map) = self.read_map(digest, policy).await?;
+            self.renew_document(&entry, digest.function(), map.chunks(), policy).await
         }
         .boxed()
     }
@@ -51,11 +51,11 @@ impl Engine {
     }
 
     pub(super) async fn verify_and_store(&self, claim: &ChunkMap) -> Result<()> {
-        let (digest, terms) = (claim.digest(), self.terms().await?);
-        if digest.is_empty_blob() || self.check(&[digest], Memory::Never, terms).await?.is_empty() {
+        let (digest, policy) = (claim.digest(), self.expiry_policy().await?);
+        if digest.is_empty_blob() || self.check(&[digest], CheckReuse::Never, policy).await?.is_empty() {
             return Ok(());
         }
-        let map = self.flatten(claim, terms).await?;
+        let map = self.flatten(claim, policy).await?;
         if !digest.is_large() {
             let reader = Reader::over(self.as_cache(), map.clone(), map.bytes(), Encoding::Plain, Lease::default());
             let plain = reader.read_to_end().await?;
@@ -67,15 +67,15 @@ impl Engine {
     }
 
     /// Makes sure of the chunks, and replaces each large one by its own chunks. So stored maps never nest.
-    async fn flatten(&self, map: &ChunkMap, terms: Terms) -> Result<ChunkMap> {
-        let missing = self.promise(&distinct(map.chunks().iter().copied()), terms).await?;
+    async fn flatten(&self, map: &ChunkMap, policy: ExpiryPolicy) -> Result<ChunkMap> {
+        let missing = self.check_records(&distinct(map.chunks().iter().copied()), policy).await?;
         if let Some(chunk) = map.chunks().iter().find(|chunk| missing.contains(chunk)) {
             return Err(Error::absent(format_args!("the chunk {chunk}")));
         }
         let (mut chunks, mut inner) = (Vec::new(), HashMap::new());
         for chunk in map.chunks() {
             if chunk.is_large() && !inner.contains_key(chunk) {
-                inner.insert(*chunk, self.read_map(*chunk, terms).await?.1);
+                inner.insert(*chunk, self.read_map(*chunk, policy).await?.1);
             }
             chunks.extend_from_slice(inner.get(chunk).map_or(std::slice::from_ref(chunk), ChunkMap::chunks));
             MAP_CHUNKS.check(chunks.len())?;

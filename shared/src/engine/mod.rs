@@ -5,13 +5,11 @@ mod check;
 mod descriptions;
 mod documents;
 mod entry;
-mod eras;
 mod expiry;
+mod generations;
 mod maps;
 mod presence;
 mod results;
-#[cfg(test)]
-mod tests;
 
 use std::sync::Arc;
 
@@ -20,31 +18,26 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use self::blobs::Located;
-pub use self::entry::OBJECT_PREFIX;
-#[cfg(test)]
-pub(crate) use self::entry::{blob_key, result_key, seal};
-use self::eras::Eras;
-use self::expiry::Terms;
-pub use self::expiry::{MIN_RETENTION, PROTECTED_AFTER_WRITE};
+pub use self::entry::{blob_key, result_key, seal};
+use self::expiry::ExpiryPolicy;
+pub use self::expiry::PROTECTED_AFTER_WRITE;
+use self::generations::Generations;
 use crate::cache::{Cache, Depth, Description, Lookup, SharedCache, Subject};
 use crate::clock::{Clock, MINUTE, Seconds};
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, VerifiedMap, distinct};
 use crate::error::Result;
-use crate::flight::Flights;
-use crate::limits::KIB;
+use crate::limits::MIN_RETENTION;
 use crate::meter::Meter;
+use crate::singleflight::SingleFlight;
 use crate::store::Stores;
-use crate::store::gathered::Gathered;
+use crate::store::batched::BatchedRecords;
 
-/// An item holds 400 KB.
-pub const MAX_INLINE_LIMIT: usize = 256 * KIB;
 const RETENTION_REREAD: Seconds = MINUTE;
 const CONCURRENT_HEAVY_LOOKUPS: usize = 4;
 
-/// What a call to the stores costs, and so how freely the engine makes them.
+/// Whether calls to the stores are billed, which decides how freely the engine makes them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tariff {
+pub enum Billing {
     /// Entries are renewed about twice in a retention, and large checks are remembered.
     PerRequest,
     /// Entries are renewed as they are used, which lets a store with a size cap drop the least recently used.
@@ -55,7 +48,7 @@ pub enum Tariff {
 pub struct Engine {
     stores: Stores,
     clock: Arc<dyn Clock>,
-    tariff: Tariff,
+    billing: Billing,
     /// A blob whose stored form is no longer than this lives in its record.
     inline_limit: usize,
     shared: Arc<Shared>,
@@ -64,27 +57,27 @@ pub struct Engine {
 struct Shared {
     /// With the time when it was read.
     retention: Mutex<Option<(Seconds, Seconds)>>,
-    retention_reads: Flights<(), Seconds>,
-    eras: Eras,
-    uploads: Flights<Digest, ()>,
-    splices: Flights<Digest, ()>,
+    retention_reads: SingleFlight<(), Seconds>,
+    generations: Generations,
+    uploads: SingleFlight<Digest, ()>,
+    splices: SingleFlight<Digest, ()>,
     /// Bounds the memory of lookups that read large results or directories.
     heavy_lookups: Semaphore,
     meter: Meter,
 }
 
 impl Engine {
-    pub fn new(stores: Stores, clock: Arc<dyn Clock>, tariff: Tariff, inline_limit: usize) -> Self {
+    pub fn new(stores: Stores, clock: Arc<dyn Clock>, billing: Billing, inline_limit: usize) -> Self {
         let shared = Shared {
             retention: Mutex::default(),
-            retention_reads: Flights::default(),
-            eras: Eras::default(),
-            uploads: Flights::default(),
-            splices: Flights::default(),
+            retention_reads: SingleFlight::default(),
+            generations: Generations::default(),
+            uploads: SingleFlight::default(),
+            splices: SingleFlight::default(),
             heavy_lookups: Semaphore::new(CONCURRENT_HEAVY_LOOKUPS),
             meter: Meter::default(),
         };
-        Self { stores, clock, tariff, inline_limit, shared: Arc::new(shared) }
+        Self { stores, clock, billing, inline_limit, shared: Arc::new(shared) }
     }
 
     pub fn as_cache(&self) -> SharedCache {
@@ -93,7 +86,7 @@ impl Engine {
 
     /// The same engine, but merging its reads of records and making each only once. It must not outlive its call.
     pub fn for_one_call(&self) -> Self {
-        let records = Arc::new(Gathered::new(self.stores.records.clone()));
+        let records = Arc::new(BatchedRecords::new(self.stores.records.clone()));
         Self { stores: Stores { records, objects: self.stores.objects.clone() }, ..self.clone() }
     }
 
@@ -101,14 +94,14 @@ impl Engine {
         &self.shared.meter
     }
 
-    async fn terms(&self) -> Result<Terms> {
+    async fn expiry_policy(&self) -> Result<ExpiryPolicy> {
         let now = self.clock.now();
         let known = self.shared.retention.lock().filter(|(_, read)| now.abs_diff(*read) < RETENTION_REREAD);
         let retention = match known {
             Some((retention, _)) => retention,
             None => self.shared.retention_reads.share_one((), || self.read_retention(now)).await?,
         };
-        Ok(Terms { now, retention, tariff: self.tariff })
+        Ok(ExpiryPolicy { now, retention, billing: self.billing })
     }
 
     /// Without a setting, only the least retention is safe under any lifecycle rule.
@@ -123,10 +116,10 @@ impl Engine {
 impl Cache for Engine {
     async fn find_missing(&self, digests: &[Digest], depth: Depth) -> Result<Vec<Digest>> {
         let mut digests = distinct(digests.iter().copied().filter(|digest| !digest.is_empty_blob()));
-        let terms = self.terms().await?;
+        let policy = self.expiry_policy().await?;
         let missing = match depth {
-            Depth::Records => self.promise(&digests, terms).await?,
-            Depth::Objects => self.check(&digests, check::Memory::Never, terms).await?,
+            Depth::Records => self.check_records(&digests, policy).await?,
+            Depth::Objects => self.check(&digests, check::CheckReuse::Never, policy).await?,
         };
         let present = digests.extract_if(.., |digest| !missing.contains(digest));
         self.meter().bytes_saved.add(present.map(Digest::size).sum());
@@ -134,7 +127,7 @@ impl Cache for Engine {
     }
 
     async fn get_blobs(&self, digests: &[Digest]) -> Result<Vec<Result<Blob>>> {
-        self.use_blobs(digests, self.terms().await?).await
+        self.use_blobs(digests, self.expiry_policy().await?).await
     }
 
     async fn put_blobs(&self, blobs: Vec<Blob>) -> Result<()> {
@@ -142,10 +135,10 @@ impl Cache for Engine {
     }
 
     async fn get_map(&self, digest: Digest, depth: Depth) -> Result<ChunkMap> {
-        let terms = self.terms().await?;
+        let policy = self.expiry_policy().await?;
         match depth {
-            Depth::Records => self.use_map(digest, terms).await,
-            Depth::Objects => self.check_map(digest, check::Memory::Never, terms).await,
+            Depth::Records => self.use_map(digest, policy).await,
+            Depth::Objects => self.check_map(digest, check::CheckReuse::Never, policy).await,
         }
     }
 
@@ -172,6 +165,6 @@ impl Cache for Engine {
     }
 
     async fn invalidate(&self, instance: Instance) -> Result<()> {
-        self.start_era(&instance).await
+        self.start_generation(&instance).await
     }
 }

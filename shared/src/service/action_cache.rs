@@ -8,7 +8,7 @@ use prost::Message;
 use tonic::{Request, Response};
 
 use super::batches::Upload;
-use super::{Reply, Services, Witness, metadata};
+use super::{OutcomeSlot, Reply, Services, metadata};
 use crate::access::Caller;
 use crate::cache::{Lookup, only};
 use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn};
@@ -28,7 +28,7 @@ impl ActionCache for Services {
         let key = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let lookup = Lookup { key, ensure_outputs };
         let result = self.look_up(&self.caller(&extensions), &lookup).await;
-        Witness::tell(&extensions, lookup.key.instance(), &result);
+        OutcomeSlot::fill(&extensions, lookup.key.instance(), &result);
         let mut result = result?.into_message();
         // Buck2 refuses a result without it.
         result.execution_metadata.get_or_insert_default();
@@ -79,7 +79,7 @@ fn take_inlined(function: HashFn, result: &mut reapi::ActionResult) -> Result<Ve
 
 impl Services {
     /// Asks for both at once where the caller has an instance to fall back to: most of its hits are there.
-    pub(super) async fn look_up(&self, caller: &Caller, lookup: &Lookup) -> Result<ActionResult> {
+    pub async fn look_up(&self, caller: &Caller, lookup: &Lookup) -> Result<ActionResult> {
         let Some(instance) = caller.fallback(lookup.key.instance()) else {
             return only(self.cache.get_results(std::slice::from_ref(lookup)).await);
         };
@@ -93,7 +93,7 @@ impl Services {
         }
     }
 
-    pub(super) async fn store_result(
+    pub async fn store_result(
         &self,
         caller: &Caller,
         key: ActionKey,

@@ -1,4 +1,4 @@
-//! What happens before a request is decoded: a transfer waits for a seat, and a large message for memory.
+//! What happens before a request is decoded: a transfer waits for a permit, and a large message for memory.
 //!
 //! A call that waits here is not read, so HTTP/2's flow control holds its client back.
 
@@ -22,21 +22,22 @@ use super::capacity::Capacity;
 use crate::content::Shape;
 use crate::transfer::{FREE, Lease};
 
-const OWN_SEATS: usize = 2;
+const CONNECTION_PERMITS: usize = 2;
 /// gRPC's flag and length.
 const PREFIX: usize = 5;
 /// A message is in memory as it came, in tonic's buffer, and decoded.
-pub(super) const COPIES: usize = 3;
+pub const COPIES: usize = 3;
 /// An entry as it is decoded, parsed, looked up and answered.
-pub(super) const ENTRY_MEMORY: usize = 400;
+pub const ENTRY_MEMORY: usize = 400;
 
-/// A request extension: the seats that one connection has to itself, so that stalled clients can't take them all.
+/// A request extension: the permits for transfers that one connection has to itself, so that stalled clients
+/// can't take them all.
 #[derive(Clone)]
-pub struct OwnSeats(Arc<Semaphore>);
+pub struct ConnectionPermits(Arc<Semaphore>);
 
-impl Default for OwnSeats {
+impl Default for ConnectionPermits {
     fn default() -> Self {
-        Self(Arc::new(Semaphore::new(OWN_SEATS)))
+        Self(Arc::new(Semaphore::new(CONNECTION_PERMITS)))
     }
 }
 
@@ -67,41 +68,41 @@ where
         Box::pin(async move {
             let method = request.uri().path().rsplit('/').next().unwrap_or_default();
             let shape = if method == "UpdateActionResult" { Shape::UPDATE_ACTION_RESULT } else { Shape::Flat };
-            let seat = match (method, request.extensions().get()) {
-                ("Read" | "Write", Some(own)) => take_seat(own, &capacity).await.map(Arc::new),
+            let permit = match (method, request.extensions().get()) {
+                ("Read" | "Write", Some(own)) => acquire_permit(own, &capacity).await.map(Arc::new),
                 _ => None,
             };
             // tonic drops the body once it has decoded it, but the decoded message lives until the reply.
             let lease = Arc::new(Mutex::new(capacity.messages.lease()));
             let request = request.map(|body| {
-                let (lease, unread, _seat) = (lease.clone(), Bytes::new(), seat.clone());
-                Messages { body, unread, shape, capacity, lease, passed: 0, covered: 0, _seat }.into_body()
+                let (lease, unread, _permit) = (lease.clone(), Bytes::new(), permit.clone());
+                Messages { body, unread, shape, capacity, lease, passed: 0, covered: 0, _permit }.into_body()
             });
             let response = service.call(request).await?;
             drop(lease);
-            let Some(seat) = seat else { return Ok(response) };
-            let seated =
-                move |frame: Frame<Bytes>| frame.map_data(|data| Bytes::from_owner(Seated(data, seat.clone())));
+            let Some(permit) = permit else { return Ok(response) };
+            let with_permit =
+                move |frame: Frame<Bytes>| frame.map_data(|data| Bytes::from_owner(HeldBytes(data, permit.clone())));
             // A reply that is only a status must stay one frame.
             Ok(response.map(|body| {
-                if http_body::Body::is_end_stream(&body) { body } else { Body::new(body.map_frame(seated)) }
+                if http_body::Body::is_end_stream(&body) { body } else { Body::new(body.map_frame(with_permit)) }
             }))
         })
     }
 }
 
-pub(super) async fn take_seat(own: &OwnSeats, capacity: &Capacity) -> Option<OwnedSemaphorePermit> {
+pub async fn acquire_permit(own: &ConnectionPermits, capacity: &Capacity) -> Option<OwnedSemaphorePermit> {
     tokio::select! {
         biased;
-        seat = capacity.seats.clone().acquire_owned() => seat.ok(),
-        seat = own.0.clone().acquire_owned() => seat.ok(),
+        permit = capacity.permits.clone().acquire_owned() => permit.ok(),
+        permit = own.0.clone().acquire_owned() => permit.ok(),
     }
 }
 
-/// Bytes of a reply that keep its seat until they are sent: h2 buffers them for as long as the client doesn't read.
-struct Seated(Bytes, #[expect(dead_code, reason = "held for its drop")] Arc<OwnedSemaphorePermit>);
+/// Bytes of a reply that keep its permit until they are sent: h2 buffers them for as long as the client doesn't read.
+struct HeldBytes(Bytes, #[expect(dead_code, reason = "held for its drop")] Arc<OwnedSemaphorePermit>);
 
-impl AsRef<[u8]> for Seated {
+impl AsRef<[u8]> for HeldBytes {
     fn as_ref(&self) -> &[u8] {
         &self.0
     }
@@ -118,7 +119,7 @@ struct Messages {
     passed: usize,
     covered: usize,
     /// A write outlives its cancelled call.
-    _seat: Option<Arc<OwnedSemaphorePermit>>,
+    _permit: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 impl Messages {

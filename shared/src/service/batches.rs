@@ -8,12 +8,12 @@ use idlecache_proto::reapi::{
     batch_read_blobs_response, batch_update_blobs_response,
 };
 
-use super::{Services, status};
+use super::Services;
 use crate::content::{Blob, Digest, Encoding, HashFn};
 use crate::error::{Error, Result};
-use crate::limits;
 use crate::task::compute;
 use crate::transfer::write_all;
+use crate::{limits, status};
 
 /// Bytes that are claimed to be a blob.
 pub struct Upload {

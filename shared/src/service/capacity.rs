@@ -10,18 +10,18 @@ use crate::limits::MIB;
 use crate::transfer::Budget;
 
 /// Each transfer has buffers and a zstd context that no budget meters, so their number is bounded too.
-const SEATS: usize = 192;
+const TRANSFER_PERMITS: usize = 192;
 const TRANSFER_MEMORY: usize = 64 * MIB;
-const TRANSFER_LANES: usize = 4;
+const TRANSFER_OVERDRAFTS: usize = 4;
 const MESSAGE_MEMORY: usize = 64 * MIB;
-const MESSAGE_LANES: usize = 1;
+const MESSAGE_OVERDRAFTS: usize = 1;
 /// How long a client may keep a call waiting, and how long while others need memory.
 const PATIENCE: Duration = Duration::from_secs(120);
 const PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Capacity {
-    pub seats: Arc<Semaphore>,
+    pub permits: Arc<Semaphore>,
     /// Requests as they are received and decoded. It is apart from `transfers`, which their calls go on to wait for.
     pub messages: Budget,
     pub transfers: Budget,
@@ -30,9 +30,9 @@ pub struct Capacity {
 impl Default for Capacity {
     fn default() -> Self {
         Self {
-            seats: Arc::new(Semaphore::new(SEATS)),
-            messages: Budget::new(MESSAGE_MEMORY, MESSAGE_LANES),
-            transfers: Budget::new(TRANSFER_MEMORY, TRANSFER_LANES),
+            permits: Arc::new(Semaphore::new(TRANSFER_PERMITS)),
+            messages: Budget::new(MESSAGE_MEMORY, MESSAGE_OVERDRAFTS),
+            transfers: Budget::new(TRANSFER_MEMORY, TRANSFER_OVERDRAFTS),
         }
     }
 }
@@ -54,7 +54,7 @@ impl Capacity {
         }
     }
 
-    /// Not the seats: a busy client fills those by itself, and may well leave one of its many streams waiting.
+    /// Not the permits: a busy client fills those by itself, and may well leave one of its many streams waiting.
     fn is_exhausted(&self) -> bool {
         self.messages.is_exhausted() || self.transfers.is_exhausted()
     }

@@ -20,8 +20,7 @@ use crate::cache::{Cache, Content, Depth, Description, Lookup, Subject};
 use crate::content::{ActionResult, ChunkMap, HashFn, Instance};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::limits;
-use crate::wire;
+use crate::{limits, wire};
 
 /// How long one call works before it reports what it has.
 const STEP_TIME: Duration = Duration::from_secs(18);

@@ -2,9 +2,9 @@
 
 use idlecache_proto::extension::get_results_response::{Item, Offer};
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Located};
 use crate::content::{ActionResult, Digest, distinct};
-use crate::engine::{Engine, Located};
+use crate::engine::Engine;
 use crate::limits::MIB;
 use crate::wire::{self, TINY};
 

@@ -8,15 +8,13 @@ mod capacity;
 mod cas;
 mod extension;
 mod extras;
-#[cfg(feature = "command")]
-pub mod http;
 mod metadata;
 mod read;
 mod resource;
-pub mod status;
+
+mod outcome;
+mod resumable;
 mod tree;
-mod uploads;
-mod verdict;
 mod write;
 
 use std::sync::Arc;
@@ -32,12 +30,12 @@ use idlecache_proto::reapi::content_addressable_storage_server::ContentAddressab
 use tokio_util::task::TaskTracker;
 use tonic::{Extensions, Request, Response, Status, Streaming};
 
-pub use self::admission::{Admitted, OwnSeats};
-use self::capacity::Capacity;
+pub use self::admission::{Admitted, COPIES, ConnectionPermits, ENTRY_MEMORY, acquire_permit};
+pub use self::capacity::Capacity;
 pub use self::extension::Extension;
 pub use self::metadata::from_headers as request_metadata;
-use self::uploads::Uploads;
-pub use self::verdict::{Outcome, Verdict, Witness};
+pub use self::outcome::{LookupOutcome, Outcome, OutcomeSlot};
+use self::resumable::ResumableUploads;
 use crate::access::Caller;
 use crate::cache::{Cache, SharedCache};
 use crate::clock::SystemClock;
@@ -56,10 +54,8 @@ pub struct Services {
     /// Whether a hit requires its outputs when the request doesn't say so.
     ensure_outputs: bool,
     capacity: Capacity,
-    uploads: Arc<Uploads>,
-    /// The outputs of recent hits over HTTP.
-    #[cfg(feature = "command")]
-    sizes: Arc<http::Sizes>,
+    uploads: Arc<ResumableUploads>,
+
     /// Writes outlive a cancelled call, for as long as it takes to keep their progress.
     writes: TaskTracker,
     /// A function can do nothing after its reply, and its next call may go to another process.
@@ -68,17 +64,8 @@ pub struct Services {
 
 impl Services {
     pub fn new(cache: SharedCache, ensure_outputs: bool) -> Self {
-        let (capacity, uploads) = (Capacity::default(), Uploads::new(Arc::new(SystemClock)));
-        Self {
-            cache,
-            ensure_outputs,
-            capacity,
-            uploads,
-            #[cfg(feature = "command")]
-            sizes: Arc::default(),
-            writes: TaskTracker::new(),
-            is_function: false,
-        }
+        let (capacity, uploads) = (Capacity::default(), ResumableUploads::new(Arc::new(SystemClock)));
+        Self { cache, ensure_outputs, capacity, uploads, writes: TaskTracker::new(), is_function: false }
     }
 
     pub fn in_function(cache: SharedCache, ensure_outputs: bool) -> Self {
@@ -90,7 +77,20 @@ impl Services {
         Self { cache, ..self.clone() }
     }
 
-    fn caller(&self, extensions: &Extensions) -> Caller {
+    pub fn cache(&self) -> &SharedCache {
+        &self.cache
+    }
+
+    pub fn capacity(&self) -> &Capacity {
+        &self.capacity
+    }
+
+    /// Whether a hit requires its outputs when the request doesn't say so.
+    pub fn ensures_outputs(&self) -> bool {
+        self.ensure_outputs
+    }
+
+    pub fn caller(&self, extensions: &Extensions) -> Caller {
         caller(&*self.cache, extensions)
     }
 

@@ -40,7 +40,7 @@ impl Services {
     }
 
     /// The rest of a reader's bytes. It gets a task, since a stream that nobody polls could never give its memory back.
-    pub(super) fn pieces(&self, reader: Reader) -> impl Stream<Item = Result<Bytes>> + use<> {
+    pub fn pieces(&self, reader: Reader) -> impl Stream<Item = Result<Bytes>> + use<> {
         let (sender, receiver) = mpsc::channel(1);
         let pump = Task::spawn(pump(reader, sender, self.capacity.clone()));
         futures::stream::try_unfold((receiver, pump), |(mut receiver, pump)| async move {

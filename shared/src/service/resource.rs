@@ -61,27 +61,52 @@ fn malformed(name: &str, prefix: &str) -> Error {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::sample::select;
+    use proptest::sample::{Index, select};
 
     use super::*;
-    use crate::testing::seeded;
+    use crate::testing::mostly_valid;
 
     const HASH: &str = "2cf24dba5fb0a30e26e83b2ac5b9e29e1b161e5c1fa7425e73043362938b9824";
     const SEGMENTS: [&str; 12] =
         ["", "blobs", "compressed-blobs", "uploads", "zstd", "blake3", "md5", HASH, "5", "-5", "é", ".."];
 
-    proptest! {
-        #![proptest_config(seeded(20_000))]
+    /// The segments of a valid name, what it names, and whether it is that of an upload.
+    fn valid_name() -> impl Strategy<Value = (Vec<&'static str>, Resource, bool)> {
+        let instance = prop::collection::vec(select(&["", "main", "é", "..", "zstd", "5"][..]), 0..3);
+        let kind = select(vec![
+            (vec!["blobs"], Encoding::Plain),
+            (vec!["compressed-blobs", "identity"], Encoding::Plain),
+            (vec!["compressed-blobs", "zstd"], Encoding::Zstd),
+        ]);
+        let function = prop::option::of(select(&HashFn::ALL[..]));
+        (instance, any::<bool>(), kind, function).prop_map(|(mut segments, is_upload, (kind, encoding), function)| {
+            segments.extend(is_upload.then_some(["uploads", "id"]).into_iter().flatten());
+            segments.extend(kind.into_iter().chain(function.map(HashFn::name)).chain([HASH, "5"]));
+            let digest = Digest::parse(function.unwrap_or(HashFn::Sha256), HASH, 5).unwrap();
+            (segments, Resource { digest, encoding }, is_upload)
+        })
+    }
 
-        #[test]
-        fn a_name_gives_the_digest_in_it_or_a_refusal(segments in prop::collection::vec(select(&SEGMENTS[..]), 0..8)) {
+    #[test]
+    fn a_name_gives_the_digest_in_it_or_a_refusal() {
+        let damage = prop::option::weighted(0.4, (any::<Index>(), select(&SEGMENTS[..]), any::<bool>()));
+        mostly_valid(20_000, (valid_name(), damage), |((mut segments, named, is_upload), damage)| {
+            if let Some((index, segment, replaces)) = damage {
+                let at = index.index(segments.len());
+                segments.splice(at..at + usize::from(replaces), [segment]);
+            }
             let name = segments.join("/");
-            for outcome in [Resource::to_read(&name), Resource::to_write(&name)] {
+            let outcomes = [Resource::to_read(&name), Resource::to_write(&name)];
+            if damage.is_none() {
+                prop_assert_eq!(&outcomes[usize::from(is_upload)], &Ok(named));
+            }
+            for outcome in &outcomes {
                 match outcome {
                     Ok(resource) => prop_assert!(name.contains(&resource.digest.to_string())),
                     Err(error) => prop_assert!(matches!(error, Error::Invalid(_))),
                 }
             }
-        }
+            Ok(outcomes.iter().any(Result::is_ok))
+        });
     }
 }

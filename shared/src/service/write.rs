@@ -4,7 +4,7 @@ use idlecache_proto::bytestream::{QueryWriteStatusResponse, WriteRequest};
 use tonic::{Request, Status, Streaming};
 
 use super::resource::Resource;
-use super::uploads::Claim;
+use super::resumable::Claim;
 use super::{Services, metadata};
 use crate::cache::Depth;
 use crate::content::{Digest, Encoding};

@@ -1,13 +1,8 @@
-//! Where the engine keeps things. A store holds no rules, and `contract` tests them all alike.
+//! Where the engine keeps things. A store holds no rules, and one contract suite tests them all alike.
 
 pub mod aws;
-#[cfg(test)]
-mod contract;
-#[cfg(feature = "command")]
-pub mod embedded;
-pub(crate) mod gathered;
-#[cfg(test)]
-pub(crate) mod memory;
+
+pub mod batched;
 
 use std::fmt;
 use std::sync::Arc;
@@ -19,12 +14,15 @@ use crate::clock::Seconds;
 use crate::content::Packed;
 use crate::error::Result;
 
+/// All objects have keys that start with this.
+pub const OBJECT_PREFIX: &str = "cas/";
+
 /// The name of a record or an object: lowercase letters, digits and slashes, and never a user's text.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key(String);
 
 impl Key {
-    pub(crate) fn new(key: String) -> Self {
+    pub fn new(key: String) -> Self {
         Self(key)
     }
 

@@ -1,7 +1,7 @@
 //! Bounds the memory of all transfers together, by making them wait.
 //!
 //! Transfers take bytes from a pool as they need them. With a pool alone, half-finished transfers could each wait for
-//! the others' memory. So there are also a few lanes, and whoever gets one may finish without the pool.
+//! the others' memory. So a few transfers at a time get an overdraft: they may exceed the pool until they finish.
 
 use std::sync::Arc;
 
@@ -16,21 +16,21 @@ pub const FREE: usize = 64 * KIB;
 pub struct Budget {
     /// One permit for each KiB.
     pool: Arc<Semaphore>,
-    lanes: Arc<Semaphore>,
+    overdrafts: Arc<Semaphore>,
 }
 
 impl Budget {
-    pub fn new(pool_bytes: usize, lanes: usize) -> Self {
-        Self { pool: Arc::new(Semaphore::new(pool_bytes / KIB)), lanes: Arc::new(Semaphore::new(lanes)) }
+    pub fn new(pool_bytes: usize, overdrafts: usize) -> Self {
+        Self { pool: Arc::new(Semaphore::new(pool_bytes / KIB)), overdrafts: Arc::new(Semaphore::new(overdrafts)) }
     }
 
     pub fn lease(&self) -> Lease {
-        Lease { budget: Some(self.clone()), share: None, lane: None }
+        Lease { budget: Some(self.clone()), share: None, overdraft: None }
     }
 
     /// Whether a transfer may be waiting for memory.
     pub fn is_exhausted(&self) -> bool {
-        self.lanes.available_permits() == 0
+        self.overdrafts.available_permits() == 0
     }
 }
 
@@ -39,7 +39,7 @@ impl Budget {
 pub struct Lease {
     budget: Option<Budget>,
     share: Option<OwnedSemaphorePermit>,
-    lane: Option<OwnedSemaphorePermit>,
+    overdraft: Option<OwnedSemaphorePermit>,
 }
 
 impl Lease {
@@ -54,19 +54,19 @@ impl Lease {
         } else {
             return false;
         }
-        self.lane = None;
+        self.overdraft = None;
         true
     }
 
-    /// Makes the lease cover `bytes`, waiting for the pool or a lane.
+    /// Makes the lease cover `bytes`, waiting for the pool or an overdraft.
     pub async fn hold(&mut self, bytes: usize) {
-        if self.try_hold(bytes) || self.lane.is_some() {
+        if self.try_hold(bytes) || self.overdraft.is_some() {
             return;
         }
-        let Some(Budget { pool, lanes }) = self.budget.clone() else { return };
+        let Some(Budget { pool, overdrafts }) = self.budget.clone() else { return };
         tokio::select! {
             biased;
-            Ok(lane) = lanes.acquire_owned() => self.lane = Some(lane),
+            Ok(overdraft) = overdrafts.acquire_owned() => self.overdraft = Some(overdraft),
             Ok(more) = pool.acquire_many_owned(permits(bytes) - self.held()) => self.add(more),
         }
     }
@@ -95,12 +95,12 @@ mod tests {
     use crate::limits::MIB;
 
     #[tokio::test]
-    async fn past_the_pool_and_the_lanes_only_small_transfers_go_on() {
+    async fn past_the_pool_and_the_overdrafts_only_small_transfers_go_on() {
         let budget = Budget::new(MIB, 1);
-        let [mut pooled, mut in_lane, mut waiting, mut small] = [(); 4].map(|()| budget.lease());
+        let [mut pooled, mut in_overdraft, mut waiting, mut small] = [(); 4].map(|()| budget.lease());
         pooled.hold(MIB).await;
-        in_lane.hold(MIB).await;
-        in_lane.hold(9 * MIB).await;
+        in_overdraft.hold(MIB).await;
+        in_overdraft.hold(9 * MIB).await;
         small.hold(FREE).await;
         assert!(budget.is_exhausted());
         assert!(waiting.hold(MIB).now_or_never().is_none());

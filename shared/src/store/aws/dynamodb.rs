@@ -16,13 +16,13 @@ use crate::error::{Error, Result};
 use crate::store::{Key, Life, Record, Records, Stamp};
 use crate::task::concurrently;
 
-pub(super) const KEY: &str = "pk";
-pub(super) const EXPIRES: &str = "expires";
+pub(crate) const KEY: &str = "pk";
+pub(crate) const EXPIRES: &str = "expires";
 const WRITTEN: &str = "written";
 const STAMP: &str = "stamp";
 const VALUE: &str = "value";
 /// A plain item, so that Terraform or a person can write it.
-pub(super) const RETENTION_KEY: &str = "config/retention";
+pub(crate) const RETENTION_KEY: &str = "config/retention";
 const RETENTION_SECONDS: &str = "seconds";
 
 const KEYS_PER_READ: usize = 100;
@@ -32,11 +32,11 @@ const ATTEMPT_TIME: Duration = Duration::from_secs(10);
 /// How often a batch may come back with some of its items unprocessed.
 const BATCH_ROUNDS: u32 = 12;
 
-pub(super) type Item = HashMap<String, AttributeValue>;
+pub(crate) type Item = HashMap<String, AttributeValue>;
 
 pub struct Table {
-    pub(crate) client: Client,
-    pub(super) name: String,
+    pub client: Client,
+    pub(crate) name: String,
     calls: Semaphore,
 }
 
@@ -148,7 +148,7 @@ impl Table {
     }
 }
 
-pub(super) async fn back_off(round: u32) {
+pub(crate) async fn back_off(round: u32) {
     if round > 0 {
         tokio::time::sleep(Duration::from_millis(fastrand::u64(..=(10_u64 << round).min(1000)))).await;
     }
@@ -169,19 +169,19 @@ where
     }
 }
 
-pub(super) fn text(value: impl ToString) -> AttributeValue {
+pub(crate) fn text(value: impl ToString) -> AttributeValue {
     AttributeValue::S(value.to_string())
 }
 
-pub(super) fn number(value: u64) -> AttributeValue {
+pub(crate) fn number(value: u64) -> AttributeValue {
     AttributeValue::N(value.to_string())
 }
 
-pub(super) fn read_number(item: &Item, name: &str) -> Option<u64> {
+pub(crate) fn read_number(item: &Item, name: &str) -> Option<u64> {
     item.get(name)?.as_n().ok()?.parse().ok()
 }
 
-pub(super) fn key_item(key: impl ToString) -> Item {
+pub(crate) fn key_item(key: impl ToString) -> Item {
     [(KEY.to_owned(), text(key))].into()
 }
 

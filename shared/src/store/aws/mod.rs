@@ -1,10 +1,9 @@
 //! Objects in S3 and records in DynamoDB.
 
-mod dynamodb;
+pub(crate) mod dynamodb;
 mod provision;
 mod s3;
-mod tokens;
-mod units;
+pub(crate) mod units;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,18 +13,13 @@ use aws_config::timeout::TimeoutConfig;
 use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_sdk_s3::config::ProvideCredentials;
 use aws_sdk_s3::error::{BuildError, ProvideErrorMetadata, SdkError};
-use aws_smithy_http_client::proxy::ProxyConfig;
-use aws_smithy_http_client::tls::Provider;
-use aws_smithy_http_client::tls::rustls_provider::CryptoMode;
-use aws_smithy_http_client::{Builder, Connector};
-use aws_smithy_runtime_api::client::http::HttpConnectorSettings;
-use aws_smithy_runtime_api::client::runtime_components::RuntimeComponents;
-
+use aws_smithy_http_client::Builder;
 pub use dynamodb::Table;
 pub use provision::{Expiry, lifecycle_days};
 pub use s3::Bucket;
 
 use super::Stores;
+use crate::connector::connector;
 use crate::error::{Error, Result};
 
 /// The SDK's usual configuration: its variables, files and credential sources.
@@ -48,9 +42,12 @@ impl Aws {
         Ok(Self(config))
     }
 
-    #[cfg(test)]
-    pub(crate) fn from_config(config: SdkConfig) -> Self {
+    pub fn from_config(config: SdkConfig) -> Self {
         Self(config)
+    }
+
+    pub fn config(&self) -> &SdkConfig {
+        &self.0
     }
 
     pub fn region(&self) -> &str {
@@ -60,15 +57,6 @@ impl Aws {
     pub async fn has_credentials(&self) -> bool {
         let Some(provider) = self.0.credentials_provider() else { return false };
         provider.provide_credentials().await.is_ok()
-    }
-
-    /// An OIDC token for whoever the credentials are.
-    #[cfg(feature = "command")]
-    pub async fn identity_token(&self, audience: &str) -> Result<String> {
-        let request = aws_sdk_sts::Client::new(&self.0).get_web_identity_token().audience(audience);
-        let reply =
-            request.signing_algorithm("RS256").send().await.map_err(|error| fault("asking STS for a token", error))?;
-        Ok(reply.web_identity_token.unwrap_or_default())
     }
 
     pub fn stores(&self, bucket: &str, table: &str) -> Stores {
@@ -81,16 +69,8 @@ impl Aws {
     }
 }
 
-/// The SDK's default HTTP client, but on ring, which needs no CMake to build.
-pub(crate) fn connector(settings: Option<&HttpConnectorSettings>, components: Option<&RuntimeComponents>) -> Connector {
-    let mut connector = Connector::builder().proxy_config(ProxyConfig::from_env());
-    connector.set_connector_settings(settings.cloned());
-    connector.set_sleep_impl(components.and_then(|components| components.sleep_impl()));
-    connector.tls_provider(Provider::Rustls(CryptoMode::Ring)).build()
-}
-
 /// A failed call, with AWS's own code and message where it gave them.
-fn fault<E, R>(doing: impl std::fmt::Display, error: SdkError<E, R>) -> Error
+pub fn fault<E, R>(doing: impl std::fmt::Display, error: SdkError<E, R>) -> Error
 where
     E: ProvideErrorMetadata + std::error::Error + 'static,
     R: std::fmt::Debug + 'static,
@@ -101,6 +81,6 @@ where
     }
 }
 
-fn unbuilt(cause: BuildError) -> Error {
+pub(crate) fn unbuilt(cause: BuildError) -> Error {
     Error::fault("building a request to AWS", &cause)
 }

@@ -16,8 +16,8 @@ use aws_sdk_s3::types::{
 use super::dynamodb::{EXPIRES, KEY, RETENTION_KEY, key_item};
 use super::{Bucket, Table, fault, unbuilt};
 use crate::clock::{DAY, Seconds};
-use crate::engine::OBJECT_PREFIX;
 use crate::error::{Error, Result};
+use crate::store::OBJECT_PREFIX;
 
 const LIFECYCLE_RULE: &str = "idlecache-expiry";
 /// Objects outlast their records by this much, so that no renewal races a deletion.

@@ -13,10 +13,10 @@ use bytes::Bytes;
 use tokio::sync::Semaphore;
 
 use super::{Aws, fault};
-use crate::bill::Item;
 use crate::clock::Seconds;
 use crate::content::Packed;
 use crate::error::{Error, Result};
+use crate::meter::bill::Item;
 use crate::store::{Key, Objects};
 
 /// Each takes a connection, and Lambda allows 1,024 file descriptors.
@@ -28,7 +28,7 @@ const BODY_ATTEMPTS: usize = 3;
 const LINK_TIME: Duration = Duration::from_secs(10 * 60);
 
 pub struct Bucket {
-    pub(crate) client: Client,
+    pub client: Client,
     pub(super) name: String,
     calls: Semaphore,
 }

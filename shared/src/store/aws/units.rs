@@ -3,8 +3,8 @@
 use aws_sdk_dynamodb::types::{AttributeValue, ConsumedCapacity};
 
 use super::dynamodb::Item;
-use crate::bill;
 use crate::limits::KIB;
+use crate::meter::bill;
 
 /// A consistent read of `asked` keys. One that finds nothing costs a unit too.
 pub fn charge_read(asked: usize, found: &[Item]) {

@@ -1,0 +1,100 @@
+//! What a method and a path name: a page, or `[INSTANCE/]PLACE/KEY`.
+
+use axum::response::{IntoResponse, Response};
+use http::{StatusCode, header};
+use idlecache_proto::web::{Place, WEB_ROUTES, WebRoute};
+use idlecache_shared::content::{Digest, HashFn, Instance};
+use idlecache_shared::error::{Error, Result};
+use idlecache_shared::limits;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+use super::HttpError;
+
+#[derive(Debug)]
+pub struct Address {
+    pub route: WebRoute,
+    pub(super) instance: Instance,
+    /// Without empty segments.
+    pub(super) key: String,
+}
+
+#[derive(Debug)]
+pub enum Refusal {
+    Path(Error),
+    Method(Place),
+}
+
+impl Address {
+    pub fn parse(method: &str, path: &str) -> Result<Self, Refusal> {
+        let (instance, place, key) = split(path).map_err(Refusal::Path)?;
+        let route = WEB_ROUTES.iter().find(|route| route.place == place && route.method == method);
+        Ok(Self { route: *route.ok_or(Refusal::Method(place))?, instance, key })
+    }
+
+    /// The protocol has no size and no other hash function.
+    pub(super) fn hash(&self) -> Result<Digest> {
+        Digest::parse(HashFn::Sha256, &self.key, 0)
+    }
+}
+
+/// An instance name as it goes into a path.
+pub fn escaped(instance: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+    utf8_percent_encode(instance, RESERVED).to_string()
+}
+
+fn split(path: &str) -> Result<(Instance, Place, String)> {
+    limits::RESOURCE_NAME.check(path.len())?;
+    let path = percent_decode_str(path).decode_utf8().map_err(|_| Error::Invalid("the path is not UTF-8".into()))?;
+    let segments: Vec<&str> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+    let among = |places: &[Place], name: &str| places.iter().copied().find(|place| place.name() == name);
+    // These come first, since ccache can be told to put its entries under `ac/`.
+    let opaque = segments.iter().enumerate().find_map(|(at, name)| Some((at, among(&Place::OPAQUE, name)?)));
+    let found = opaque.or_else(|| match segments[..] {
+        [] => Some((0, Place::Page)),
+        [name] => Some((0, among(&Place::PAGES, name)?)),
+        [.., name, _] => Some((segments.len() - 2, among(&[Place::Results, Place::Blobs], name)?)),
+    });
+    let (at, place) = found.ok_or_else(|| {
+        Error::NotFound("no such path; the cache is under /ac/, /cas/, /ccache/, /sccache/ and /gradle/".into())
+    })?;
+    Ok((Instance::new(&segments[..at].join("/"))?, place, segments.get(at + 1..).unwrap_or_default().join("/")))
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        match self {
+            Self::Path(error) => HttpError(error).into_response(),
+            Self::Method(place) => {
+                let methods: Vec<_> = WEB_ROUTES.iter().filter(|it| it.place == place).map(|it| it.method).collect();
+                (StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, methods.join(", "))]).into_response()
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_is_an_instance_a_place_and_a_key() {
+        for (path, instance, place, key) in [
+            ("/", "", Place::Page, ""),
+            ("/metrics/", "", Place::Metrics, ""),
+            ("//ac/h", "", Place::Results, "h"),
+            ("/a/b%20c/cas/h", "a/b c", Place::Blobs, "h"),
+            ("/cas/ac/h", "cas", Place::Results, "h"),
+            ("/ccache/ac/h", "", Place::Ccache, "ac/h"),
+            ("/team/sccache/", "team", Place::Sccache, ""),
+            ("/gradle/x//ccache/y", "", Place::Gradle, "x/ccache/y"),
+        ] {
+            let address = Address::parse("GET", path).unwrap();
+            assert_eq!((address.instance.as_str(), address.route.place, &*address.key), (instance, place, key));
+        }
+        for path in ["/ac", "/ac/h/more", "/team/metrics", "/%ff/ac/h"] {
+            assert!(matches!(Address::parse("GET", path), Err(Refusal::Path(_))), "{path}");
+        }
+        assert!(matches!(Address::parse("DELETE", "/cas/h"), Err(Refusal::Method(Place::Blobs))));
+    }
+}

@@ -1,0 +1,112 @@
+//! The HTTP cache: Bazel's and moon's results and blobs, and the opaque entries of ccache, sccache and Gradle.
+
+mod address;
+mod blobs;
+mod opaque;
+mod results;
+mod status;
+mod webdav;
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::request::Parts;
+use http::{Request, StatusCode, header};
+use idlecache_proto::web::Place;
+use idlecache_shared::access::Caller;
+use idlecache_shared::cache::SharedCache;
+use idlecache_shared::error::{Error, Result};
+use idlecache_shared::limits::{BLOB_SIZE, RESULT_SIZE};
+use idlecache_shared::service::Services;
+
+pub use self::address::{Address, escaped};
+use self::blobs::Sizes;
+pub use self::status::HttpError;
+
+#[derive(Clone)]
+pub struct HttpCache {
+    services: Services,
+    /// Of the outputs of recent hits.
+    sizes: Arc<Sizes>,
+}
+
+/// A request without its body, and where it leads.
+struct Call {
+    address: Address,
+    caller: Caller,
+    head: Parts,
+}
+
+impl Call {
+    fn header(&self, name: header::HeaderName) -> &str {
+        self.head.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default()
+    }
+
+    fn permit_write(&self) -> Result<()> {
+        let is_blob = self.address.route.place == Place::Blobs;
+        match if is_blob { self.caller.permit_write() } else { self.caller.permit_write_to(&self.address.instance) } {
+            // Some clients send their password only once they are asked for it.
+            Err(Error::Denied(cause)) if self.caller.name.is_none() => Err(Error::Unauthenticated(cause)),
+            outcome => outcome,
+        }
+    }
+
+    fn content_length(&self) -> Option<u64> {
+        self.header(header::CONTENT_LENGTH).parse().ok()
+    }
+}
+
+impl HttpCache {
+    pub fn new(services: Services) -> Self {
+        Self { services, sizes: Arc::default() }
+    }
+
+    /// The same, over one caller's own way to the cache.
+    pub fn over(&self, cache: SharedCache) -> Self {
+        Self { services: self.services.over(cache), sizes: self.sizes.clone() }
+    }
+
+    pub fn services(&self) -> &Services {
+        &self.services
+    }
+
+    /// Answers a request whose address is not that of a page.
+    pub async fn answer(&self, address: Address, request: Request<Body>) -> Response {
+        let (head, body) = request.into_parts();
+        let call = Call { address, caller: self.services.caller(&head.extensions), head };
+        match self.dispatch(&call, body).await {
+            // Any other refusal would turn Gradle's cache off for reading too.
+            Err(Error::Full(cause)) if call.address.route.place == Place::Gradle => {
+                (StatusCode::PAYLOAD_TOO_LARGE, HttpError(Error::Full(cause))).into_response()
+            }
+            outcome => outcome.map_err(HttpError).into_response(),
+        }
+    }
+
+    async fn dispatch(&self, call: &Call, body: Body) -> Result<Response> {
+        let route = call.address.route;
+        if route.writes {
+            call.permit_write()?;
+            // By rebinding its host name, any web page could otherwise write to a server on loopback.
+            if call.head.headers.contains_key(header::ORIGIN) {
+                return Err(Error::Denied("a web page may not write to the cache".into()));
+            }
+            let limit = if route.place == Place::Results { RESULT_SIZE } else { BLOB_SIZE };
+            if let Err(refusal) = limit.check(call.content_length().unwrap_or(0)) {
+                return Ok((StatusCode::PAYLOAD_TOO_LARGE, HttpError(refusal)).into_response());
+            }
+        }
+        match (route.place, route.method) {
+            (Place::Results, "PUT") => self.put_result(call, body).await,
+            (Place::Results, _) => self.get_result(call).await,
+            (Place::Blobs, "PUT") => self.put_blob(call, body).await,
+            (Place::Blobs, _) => self.get_blob(call).await,
+            (_, "PUT") => self.put_entry(call, body).await,
+            (_, "DELETE") => self.delete_entry(call).await,
+            (_, "PROPFIND") => self.find_properties(call).await,
+            (_, "MKCOL") => Ok(StatusCode::CREATED.into_response()),
+            _ => self.get_entry(call).await,
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Entries that only their client can read. Each is a blob, and a result that names it. So it is chunked, renewed,
+//! checked, invalidated and guarded as any other.
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use idlecache_proto::reapi;
+use idlecache_shared::cache::Lookup;
+use idlecache_shared::content::{ActionKey, Digest, HashFn};
+use idlecache_shared::error::{Error, Result, quoted};
+use idlecache_shared::service::OutcomeSlot;
+
+use super::{Call, HttpCache};
+
+/// sccache reads and writes it at its start, to learn what it may do.
+const PROBE: &str = ".sccache_check";
+
+/// No protobuf starts with a zero byte, so no action has this digest.
+fn key(Call { address, .. }: &Call) -> Result<ActionKey> {
+    if address.key.is_empty() {
+        return Err(Error::Invalid("the path ends before the entry's key".into()));
+    }
+    let name = format!("\0{}/{}", address.route.place.name(), address.key);
+    ActionKey::new(address.instance.as_str(), HashFn::Sha256.digest(name.as_bytes()))
+}
+
+impl HttpCache {
+    pub(super) async fn find_entry(&self, call: &Call) -> Result<Digest> {
+        let absent = || Error::absent(quoted(&call.address.key));
+        match self.services.look_up(&call.caller, &Lookup { key: key(call)?, ensure_outputs: true }).await {
+            Ok(result) => result.blobs().next().ok_or_else(absent),
+            Err(Error::NotFound(_)) => Err(absent()),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) async fn get_entry(&self, call: &Call) -> Result<Response> {
+        let digest = self.find_entry(call).await;
+        // ccache asks with HEAD before it writes.
+        if call.address.route.method == "GET" && !call.address.key.ends_with(PROBE) {
+            OutcomeSlot::fill(&call.head.extensions, &call.address.instance, &digest);
+        }
+        self.send(call, digest?).await
+    }
+
+    pub(super) async fn put_entry(&self, call: &Call, body: Body) -> Result<Response> {
+        let key = key(call)?;
+        let digest = Some(self.receive(call, body, |_| Ok(())).await?.to_wire());
+        let output_files = vec![reapi::OutputFile { path: "value".into(), digest, ..Default::default() }];
+        self.services
+            .store_result(&call.caller, key, reapi::ActionResult { output_files, ..Default::default() })
+            .await?;
+        Ok(StatusCode::CREATED.into_response())
+    }
+
+    /// A result that names nothing takes its place.
+    pub(super) async fn delete_entry(&self, call: &Call) -> Result<Response> {
+        self.services.store_result(&call.caller, key(call)?, reapi::ActionResult::default()).await?;
+        Ok(StatusCode::NO_CONTENT.into_response())
+    }
+}

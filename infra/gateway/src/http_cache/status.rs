@@ -1,0 +1,28 @@
+//! The one place where errors become HTTP statuses.
+
+use axum::response::{IntoResponse, Response};
+use http::{StatusCode, header};
+use idlecache_shared::error::Error;
+
+pub struct HttpError(pub Error);
+
+impl IntoResponse for HttpError {
+    fn into_response(self) -> Response {
+        let Self(error) = self;
+        let status = match error {
+            Error::NotFound(_) | Error::Incomplete(_) => StatusCode::NOT_FOUND,
+            Error::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
+            Error::Denied(_) => StatusCode::FORBIDDEN,
+            Error::Invalid(_) | Error::OutOfRange(_) => StatusCode::BAD_REQUEST,
+            Error::Full(_) => StatusCode::INSUFFICIENT_STORAGE,
+            // Bazel retries this one.
+            Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        if status.is_server_error() {
+            tracing::warn!(cause = error.to_string(), "a call failed");
+        }
+        let challenge =
+            (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Basic realm=\"idlecache\"")]);
+        (status, challenge, [(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], format!("{error}\n")).into_response()
+    }
+}

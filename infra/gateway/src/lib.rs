@@ -1,0 +1,14 @@
+//! What runs beside a build: the server, the HTTP cache, the client of the functions and the embedded store. It is
+//! internal: its API may change in any release.
+
+pub mod backend;
+pub mod embedded;
+pub mod http_cache;
+pub mod server;
+pub mod stats;
+pub mod token_folder;
+pub mod upstream;
+
+#[cfg(test)]
+#[path = "../../../tests/support/mod.rs"]
+mod testing;

@@ -1,0 +1,82 @@
+//! One port for gRPC and plain HTTP.
+
+mod connection;
+mod guard;
+mod http2;
+mod routes;
+
+mod windows;
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::Router;
+use idlecache_shared::service::Services;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::task::JoinSet;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::connection::Connections;
+pub use self::guard::guarded;
+pub use self::routes::router;
+
+/// Under the 30 s that container schedulers wait before they kill.
+const DRAIN_TIME: Duration = Duration::from_secs(25);
+
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    // The usual soft limit of 1,024 descriptors is less than one Bazel and the stores can use.
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(10_240).max(soft), hard);
+    }
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}
+
+pub struct Server {
+    draining: CancellationToken,
+    task: AbortOnDropHandle<()>,
+}
+
+impl Server {
+    pub fn start(listener: TcpListener, tls: Option<TlsAcceptor>, router: Router, services: Services) -> Self {
+        let connections = Connections::new(router, tls);
+        let draining = connections.draining.clone();
+        let task = tokio::spawn(async move {
+            accept(listener, &connections).await.join_all().await;
+            services.drain().await;
+        });
+        Self { draining, task: AbortOnDropHandle::new(task) }
+    }
+
+    /// Lets the calls that are under way finish.
+    pub async fn drain(self) {
+        self.draining.cancel();
+        if tokio::time::timeout(DRAIN_TIME, self.task).await.is_err() {
+            tracing::warn!("stopping with calls unfinished");
+        }
+    }
+}
+
+/// Returns the connections that are open when draining begins.
+async fn accept(listener: TcpListener, connections: &Connections) -> JoinSet<()> {
+    let mut open = JoinSet::new();
+    loop {
+        tokio::select! {
+            () = connections.draining.cancelled() => return open,
+            Some(_) = open.join_next() => {}
+            accepted = listener.accept() => match accepted {
+                Ok((stream, _)) => _ = open.spawn(connections.clone().serve(stream)),
+                Err(cause) => {
+                    tracing::warn!(%cause, "can't accept a connection");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            },
+        }
+    }
+}

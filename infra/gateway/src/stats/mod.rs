@@ -1,0 +1,85 @@
+//! What a server has done since it started.
+
+mod metrics;
+mod page;
+mod report;
+mod text;
+
+use std::collections::VecDeque;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use idlecache_proto::reapi::RequestMetadata;
+use idlecache_shared::clock::{Clock, MINUTE, Seconds, SystemClock};
+use idlecache_shared::service::LookupOutcome;
+use lru::LruCache;
+use parking_lot::Mutex;
+use prometheus::{HistogramOpts, HistogramVec, exponential_buckets};
+
+pub use self::report::Report;
+use self::report::{Invocation, Lookups, Minute};
+pub use self::text::span;
+use crate::backend::StorageKind;
+
+const HISTORY: Seconds = 120 * MINUTE;
+const INVOCATIONS: NonZeroUsize = NonZeroUsize::new(50).unwrap();
+const NAME_CHARACTERS: usize = 120;
+
+pub struct Stats {
+    storage: StorageKind,
+    started: Seconds,
+    latency: HistogramVec,
+    lookups: Mutex<Counts>,
+}
+
+struct Counts {
+    total: Lookups,
+    minutes: VecDeque<Minute>,
+    invocations: LruCache<String, Invocation>,
+}
+
+impl Stats {
+    pub fn new(storage: StorageKind) -> prometheus::Result<Arc<Self>> {
+        let latency = HistogramOpts::new("idlecache_call_seconds", "The time from a call until its reply begins.");
+        let latency = HistogramVec::new(latency.buckets(exponential_buckets(0.000_25, 2.0, 19)?), &["call"])?;
+        let counts =
+            Counts { total: Lookups::default(), minutes: VecDeque::new(), invocations: LruCache::new(INVOCATIONS) };
+        Ok(Arc::new(Self { storage, started: SystemClock.now(), latency, lookups: Mutex::new(counts) }))
+    }
+
+    pub fn time(&self, call: &str, time: Duration) {
+        self.latency.with_label_values(&[call]).observe(time.as_secs_f64());
+    }
+
+    pub fn count(&self, LookupOutcome { instance, outcome }: &LookupOutcome, client: RequestMetadata) {
+        let (now, counts) = (SystemClock.now(), &mut *self.lookups.lock());
+        counts.total.add(*outcome);
+        let start = now - now % MINUTE;
+        if counts.minutes.back().is_none_or(|minute| minute.start < start) {
+            counts.minutes.retain(|minute| minute.start + HISTORY > start);
+            counts.minutes.push_back(Minute { start, lookups: Lookups::default() });
+        }
+        counts.minutes.back_mut().into_iter().for_each(|minute| minute.lookups.add(*outcome));
+
+        let short = |name: &str| name.chars().take(NAME_CHARACTERS).collect::<String>();
+        let (id, tool) = (&client.tool_invocation_id, client.tool_details.unwrap_or_default());
+        if !id.is_empty() {
+            let invocation = counts.invocations.get_or_insert_mut(short(id), || Invocation {
+                id: short(id),
+                tool: short(format!("{} {}", tool.tool_name, tool.tool_version).trim()),
+                instance: short(instance.as_str()),
+                started: now,
+                lookups: Lookups::default(),
+            });
+            invocation.lookups.add(*outcome);
+        }
+    }
+
+    pub fn json(&self) -> Response {
+        ([(header::CONTENT_TYPE, "application/json")], format!("{:#}\n", serde_json::json!(self.report())))
+            .into_response()
+    }
+}

@@ -1,0 +1,151 @@
+//! The figures at one moment. Its JSON form is public: fields are only ever added.
+
+use idlecache_shared::clock::{Clock, Seconds, SystemClock};
+use idlecache_shared::meter::bill::{self, Item};
+use idlecache_shared::meter::{DOWN, Flow, UP};
+use idlecache_shared::service::Outcome;
+use prometheus::core::Collector;
+use prometheus::proto::Metric;
+use serde::{Deserialize, Serialize};
+
+use super::{HISTORY, Stats};
+use crate::backend::StorageKind;
+
+#[derive(Serialize, Deserialize)]
+pub struct Report {
+    pub version: String,
+    pub storage: StorageKind,
+    pub started: Seconds,
+    pub now: Seconds,
+    pub lookups: Lookups,
+    pub up: Bytes,
+    pub down: Bytes,
+    /// `None` for a directory.
+    pub cost: Option<Cost>,
+    pub latency: Vec<Latency>,
+    /// Those that had a lookup, oldest first.
+    pub minutes: Vec<Minute>,
+    /// The last to be active comes first.
+    pub invocations: Vec<Invocation>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Lookups {
+    pub hits: u64,
+    pub never_stored: u64,
+    pub outputs_expired: u64,
+    pub failed: u64,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Bytes {
+    pub moved: u64,
+    pub saved_by_chunking: u64,
+    pub saved_by_compression: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Cost {
+    pub request_dollars: f64,
+    /// Billed only outside the region.
+    pub transfer_dollars: f64,
+}
+
+/// The percentiles are the upper ends of buckets that double.
+#[derive(Serialize, Deserialize)]
+pub struct Latency {
+    pub call: String,
+    pub count: u64,
+    pub mean_seconds: f64,
+    pub p50_seconds: f64,
+    pub p99_seconds: f64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Minute {
+    pub start: Seconds,
+    pub lookups: Lookups,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Invocation {
+    pub id: String,
+    pub tool: String,
+    pub instance: String,
+    pub started: Seconds,
+    pub lookups: Lookups,
+}
+
+impl Lookups {
+    pub fn add(&mut self, outcome: Outcome) {
+        *match outcome {
+            Outcome::Hit => &mut self.hits,
+            Outcome::NeverStored => &mut self.never_stored,
+            Outcome::OutputsExpired => &mut self.outputs_expired,
+            Outcome::Failed => &mut self.failed,
+        } += 1;
+    }
+
+    /// Each count, with its field's name and its name for people.
+    pub fn parts(self) -> [(&'static str, &'static str, u64); 4] {
+        [
+            ("hits", "hits", self.hits),
+            ("never_stored", "never stored", self.never_stored),
+            ("outputs_expired", "outputs expired", self.outputs_expired),
+            ("failed", "failed", self.failed),
+        ]
+    }
+
+    pub fn total(self) -> u64 {
+        self.parts().iter().map(|(.., count)| count).sum()
+    }
+}
+
+impl Bytes {
+    fn of(flow: &Flow) -> Self {
+        Self {
+            moved: flow.moved.get(),
+            saved_by_chunking: flow.reused.get(),
+            saved_by_compression: flow.compressed_away.get(),
+        }
+    }
+}
+
+impl Latency {
+    fn of(metric: &Metric) -> Self {
+        let (histogram, call) = (metric.get_histogram(), metric.get_label().iter().map(|it| it.value()).collect());
+        let (count, buckets) = (histogram.get_sample_count(), histogram.get_bucket());
+        let percentile = |percent: u64| {
+            let bucket = buckets.iter().find(|it| 100 * it.cumulative_count() >= percent * count).or(buckets.last());
+            bucket.map_or(0.0, |bucket| bucket.upper_bound())
+        };
+        let mean_seconds = histogram.get_sample_sum() / count.max(1) as f64;
+        Self { call, count, mean_seconds, p50_seconds: percentile(50), p99_seconds: percentile(99) }
+    }
+}
+
+impl Stats {
+    pub fn report(&self) -> Report {
+        let (usage, families) = (bill::so_far(), self.latency.collect());
+        let mut latency: Vec<_> = families.iter().flat_map(|family| family.get_metric()).map(Latency::of).collect();
+        latency.sort_by(|a, b| b.count.cmp(&a.count).then(a.call.cmp(&b.call)));
+        let cost = Cost {
+            request_dollars: Item::all().filter(|item| *item != Item::BytesOut).map(|it| usage.dollars_for(it)).sum(),
+            transfer_dollars: usage.dollars_for(Item::BytesOut),
+        };
+        let (now, counts) = (SystemClock.now(), self.lookups.lock());
+        Report {
+            version: env!("CARGO_PKG_VERSION").into(),
+            storage: self.storage,
+            started: self.started,
+            now,
+            lookups: counts.total,
+            up: Bytes::of(&UP),
+            down: Bytes::of(&DOWN),
+            cost: (self.storage != StorageKind::Directory).then_some(cost),
+            latency,
+            minutes: counts.minutes.iter().filter(|minute| minute.start + HISTORY > now).cloned().collect(),
+            invocations: counts.invocations.iter().map(|(_, invocation)| invocation.clone()).collect(),
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The figures in words.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use idlecache_shared::clock::Seconds;
+use idlecache_shared::error::printable;
+
+use super::report::{Lookups, Report};
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().si().to_string()
+}
+
+/// Rounded down, so that 100% means no miss.
+pub fn hit_rate(lookups: Lookups) -> String {
+    (100 * lookups.hits).checked_div(lookups.total()).map_or("–".into(), |percent| format!("{percent}%"))
+}
+
+pub fn dollars(amount: f64) -> String {
+    let places = if amount >= 0.1 {
+        2
+    } else if amount >= 0.001 {
+        4
+    } else {
+        6
+    };
+    format!("${amount:.places$}")
+}
+
+pub fn milliseconds(seconds: f64) -> String {
+    format!("{:.1$} ms", 1000.0 * seconds, if seconds < 0.01 { 2 } else { 0 })
+}
+
+/// In its two largest units.
+pub fn span(seconds: Seconds) -> String {
+    let exact = humantime::format_duration(Duration::from_secs(seconds)).to_string();
+    exact.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}
+
+fn lookups(lookups: Lookups) -> String {
+    if lookups.total() == 0 {
+        return "no lookups".into();
+    }
+    let misses = lookups.parts().into_iter().skip(1).filter(|(.., count)| *count > 0);
+    let misses: String = misses.map(|(_, name, count)| format!(", {count} {name}")).collect();
+    format!("{} hits: {} of {}{misses}", hit_rate(lookups), lookups.hits, lookups.total())
+}
+
+impl Report {
+    pub fn summary(&self) -> Vec<String> {
+        let mut lines = vec![lookups(self.lookups)];
+        for (direction, bytes) in [("up", self.up), ("down", self.down)] {
+            let [moved, chunking, compression] =
+                [bytes.moved, bytes.saved_by_chunking, bytes.saved_by_compression].map(size);
+            lines.push(format!("{moved} {direction}; saved {chunking} by chunking and {compression} by compression"));
+        }
+        lines.extend(self.cost.as_ref().map(|cost| {
+            let [requests, transfer] = [cost.request_dollars, cost.transfer_dollars].map(dollars);
+            format!("about {requests} in requests, and {transfer} for bytes out if outside AWS")
+        }));
+        lines
+    }
+
+    pub fn in_full(&self) -> String {
+        let age = |time: Seconds| span(self.now.saturating_sub(time));
+        let mut text = format!("idlecache {}, up for {}\n", printable(&self.version), age(self.started));
+        self.summary().into_iter().for_each(|line| _ = writeln!(text, "  {line}"));
+        if !self.latency.is_empty() {
+            _ = writeln!(text, "\n{:24}{:>9}{:>11}{:>11}{:>11}", "Latency", "calls", "mean", "p50 under", "p99 under");
+        }
+        for it in &self.latency {
+            let [mean, p50, p99] = [it.mean_seconds, it.p50_seconds, it.p99_seconds].map(milliseconds);
+            _ = writeln!(text, "  {:22}{:>9}{mean:>11}{p50:>11}{p99:>11}", printable(&it.call), it.count);
+        }
+        text += if self.minutes.is_empty() { "" } else { "\nRecent minutes\n" };
+        for minute in self.minutes.iter().rev().take(10) {
+            _ = writeln!(text, "  {:>8} ago  {}", age(minute.start), lookups(minute.lookups));
+        }
+        text += if self.invocations.is_empty() { "" } else { "\nRecent invocations\n" };
+        for it in &self.invocations {
+            let (id, tool, outcomes) = (printable(&it.id), printable(&it.tool), lookups(it.lookups));
+            _ = writeln!(text, "  {:>8} ago  {id}  {tool}  instance {:?}  {outcomes}", age(it.started), it.instance);
+        }
+        text
+    }
+}

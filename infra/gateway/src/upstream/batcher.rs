@@ -1,0 +1,156 @@
+//! Merges whatever is waiting into the next upstream call. When few calls are under way, nothing waits unless its
+//! sender asks for that.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::{BoxFuture, FutureExt};
+use idlecache_shared::error::{Error, Result};
+use idlecache_shared::task::Task;
+use idlecache_shared::wire::ROOM;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::{Client, garbled};
+
+/// With this many calls under way, only a full batch starts another...
+const EAGER_CALLS: usize = 4;
+/// ...or one that has waited this long behind slow ones.
+const MAX_WAIT: Duration = Duration::from_millis(250);
+const MAX_CALLS: usize = 16;
+
+type Call<Kind, In, Out> = Arc<dyn Fn(Kind, Vec<In>) -> BoxFuture<'static, Result<Vec<Out>>> + Send + Sync>;
+type Queue<In, Out> = (mpsc::UnboundedSender<Vec<Waiting<In, Out>>>, Task<()>);
+
+/// Items of one kind can share a call. There are only a few kinds.
+pub struct Batcher<Kind, In, Out> {
+    send: Call<Kind, In, Out>,
+    queues: Mutex<HashMap<Kind, Queue<In, Out>>>,
+}
+
+struct Waiting<In, Out> {
+    item: In,
+    /// Its share of a call, out of [`ROOM`].
+    weight: usize,
+    reply: oneshot::Sender<Result<Out>>,
+    arrived: Instant,
+    /// Until then, more are expected.
+    start: Instant,
+}
+
+impl<Kind, In, Out> Batcher<Kind, In, Out>
+where
+    Kind: Copy + Eq + Hash + Send + 'static,
+    In: Send + 'static,
+    Out: Send + 'static,
+{
+    /// `send` returns one output for each item.
+    pub fn new<F>(client: &Arc<Client>, send: fn(Arc<Client>, Kind, Vec<In>) -> F) -> Self
+    where
+        F: Future<Output = Result<Vec<Out>>> + Send + 'static,
+    {
+        let client = client.clone();
+        Self { send: Arc::new(move |kind, items| send(client.clone(), kind, items).boxed()), queues: Mutex::default() }
+    }
+
+    /// The output of each item, which comes with its kind and weight.
+    pub async fn run(&self, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
+        self.run_after(None, items).await
+    }
+
+    /// The same, but these start no call before `start`. They still go with any other that starts.
+    pub async fn run_after(&self, start: Option<Instant>, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
+        let arrived = Instant::now();
+        let start = start.unwrap_or(arrived);
+        let (mut kinds, mut replies) = (HashMap::<Kind, Vec<_>>::new(), Vec::new());
+        for (kind, item, weight) in items {
+            let (reply, receiver) = oneshot::channel();
+            kinds.entry(kind).or_default().push(Waiting { item, weight, reply, arrived, start });
+            replies.push(receiver);
+        }
+        for (kind, waiting) in kinds {
+            let open = || {
+                let (sender, arrivals) = mpsc::unbounded_channel();
+                (sender, Task::spawn(dispatch(arrivals, kind, self.send.clone())))
+            };
+            _ = self.queues.lock().entry(kind).or_insert_with(open).0.send(waiting);
+        }
+        let mut outputs = Vec::with_capacity(replies.len());
+        for reply in replies {
+            outputs.push(reply.await.map_err(|_| Error::Unavailable("a batch ended early".into()))??);
+        }
+        Ok(outputs)
+    }
+}
+
+async fn dispatch<Kind: Copy, In, Out: Send + 'static>(
+    mut arrivals: mpsc::UnboundedReceiver<Vec<Waiting<In, Out>>>,
+    kind: Kind,
+    send: Call<Kind, In, Out>,
+) -> Result<()> {
+    let (mut queue, mut weight, mut calls) = (VecDeque::new(), 0, JoinSet::new());
+    // The earliest start in the queue.
+    let mut start = Instant::now();
+    loop {
+        let due = due(&queue, start, calls.len());
+        tokio::select! {
+            biased;
+            arrived = arrivals.recv() => {
+                let Some(arrived) = arrived else { return Ok(()) };
+                start = arrived.iter().map(|it| it.start).chain(queue.front().map(|_| start)).min().unwrap_or(start);
+                weight += arrived.iter().map(|waiting| waiting.weight).sum::<usize>();
+                queue.extend(arrived);
+            }
+            Some(_) = calls.join_next() => {}
+            () = sleep_until(due.unwrap_or(start)), if due.is_some() => {}
+        }
+        while calls.try_join_next().is_some() {}
+        while let Some(due) = self::due(&queue, start, calls.len())
+            && (weight >= ROOM || (arrivals.is_empty() && due <= Instant::now()))
+        {
+            let (mut items, mut replies, mut taken) = (Vec::new(), Vec::new(), 0);
+            while let Some(waiting) = queue.pop_front_if(|next| taken == 0 || taken + next.weight <= ROOM) {
+                weight -= waiting.weight;
+                if !waiting.reply.is_closed() {
+                    taken += waiting.weight;
+                    items.push(waiting.item);
+                    replies.push(waiting.reply);
+                }
+            }
+            if !items.is_empty() {
+                calls.spawn(answer(send(kind, items), replies));
+            }
+        }
+    }
+}
+
+/// When a batch that isn't full starts, beside this many calls.
+fn due<In, Out>(queue: &VecDeque<Waiting<In, Out>>, start: Instant, calls: usize) -> Option<Instant> {
+    let oldest = queue.front().filter(|_| calls < MAX_CALLS)?;
+    Some(if calls < EAGER_CALLS { start } else { oldest.arrived + MAX_WAIT })
+}
+
+/// A call and its retries last only as long as somebody waits for them.
+async fn answer<Out>(call: BoxFuture<'static, Result<Vec<Out>>>, mut replies: Vec<oneshot::Sender<Result<Out>>>) {
+    let abandoned = async {
+        for reply in &mut replies {
+            reply.closed().await;
+        }
+    };
+    let outcome = tokio::select! {
+        outcome = call => outcome,
+        () = abandoned => return,
+    };
+    match outcome.and_then(|outputs| one_each(outputs, replies.len())) {
+        Ok(outputs) => replies.into_iter().zip(outputs).for_each(|(reply, output)| _ = reply.send(Ok(output))),
+        Err(error) => replies.into_iter().for_each(|reply| _ = reply.send(Err(error.clone()))),
+    }
+}
+
+pub fn one_each<T>(outputs: Vec<T>, count: usize) -> Result<Vec<T>> {
+    if outputs.len() == count { Ok(outputs) } else { Err(garbled(format_args!("{} items for {count}", outputs.len()))) }
+}

@@ -1,0 +1,205 @@
+//! Reads blobs from the nearest place that has them: memory, the local cache, S3, a function.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use idlecache_proto::extension::fetch_response::item::Outcome;
+use idlecache_proto::extension::get_results_response::Offer;
+use idlecache_proto::extension::{FetchRequest, FetchResponse};
+use idlecache_proto::routes;
+use idlecache_shared::cache::{Cache, Depth};
+use idlecache_shared::content::{Blob, Digest, HashFn, distinct};
+use idlecache_shared::error::{Error, Result};
+use idlecache_shared::limits::KIB;
+use idlecache_shared::meter::DOWN;
+use idlecache_shared::singleflight::SingleFlight;
+use idlecache_shared::task::{compute, concurrently};
+use idlecache_shared::wire;
+
+use super::batcher::{Batcher, one_each};
+use super::presigned::{PresignedFailure, PresignedReads};
+use super::{Client, Upstream, garbled};
+
+/// For a shorter object, a second round trip costs more time than the detour through Lambda.
+const LINK_ABOVE: u64 = 128 * KIB as u64;
+const CONCURRENT_BLOBS: usize = 128;
+const CONFIRMATION_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Want {
+    Bytes,
+    Either,
+    Link,
+}
+
+pub struct Downloader {
+    fetches: Batcher<(HashFn, Want), Digest, Option<Outcome>>,
+    running: SingleFlight<Digest, Result<Blob>>,
+    pub(super) links: Arc<PresignedReads>,
+}
+
+impl Downloader {
+    pub fn new(client: &Arc<Client>, links: Arc<PresignedReads>) -> Self {
+        Self { fetches: Batcher::new(client, fetch), running: SingleFlight::default(), links }
+    }
+
+    async fn ask(&self, digests: &[Digest], want: Want) -> Result<Vec<Option<Outcome>>> {
+        let item = |digest: &Digest| {
+            let bytes = match want {
+                Want::Bytes => digest.size(),
+                Want::Either => digest.size().min(LINK_ABOVE),
+                Want::Link => 0,
+            };
+            let weight = (bytes as usize + wire::ITEM_OVERHEAD).max(wire::ROOM.div_ceil(wire::DIGESTS_PER_FETCH));
+            ((digest.function(), want), *digest, weight)
+        };
+        self.fetches.run(digests.iter().map(item).collect()).await
+    }
+}
+
+/// Asks again for what didn't fit a reply.
+async fn fetch(
+    client: Arc<Client>,
+    (function, want): (HashFn, Want),
+    digests: Vec<Digest>,
+) -> Result<Vec<Option<Outcome>>> {
+    let (link_above, links_only) = match want {
+        Want::Bytes => (u64::MAX, false),
+        Want::Either => (LINK_ABOVE, false),
+        Want::Link => (0, true),
+    };
+    let (mut outcomes, mut open) = (HashMap::new(), distinct(digests.iter().copied()));
+    while !open.is_empty() {
+        let request = FetchRequest {
+            digest_function: function.to_wire(),
+            digests: wire::from_digests(&open),
+            link_above,
+            links_only,
+        };
+        let (reply, asked): (FetchResponse, _) = (client.call(routes::FETCH, request).await?, open.len());
+        outcomes
+            .extend(open.iter().zip(one_each(reply.items, asked)?).filter_map(|(it, item)| Some((*it, item.outcome?))));
+        open.retain(|digest| !links_only && !outcomes.contains_key(digest));
+        if open.len() == asked {
+            return Err(garbled("it has none of the blobs"));
+        }
+    }
+    Ok(digests.iter().map(|digest| outcomes.get(digest).cloned()).collect())
+}
+
+impl Upstream {
+    pub(super) async fn read_blobs(&self, digests: &[Digest]) -> Result<Vec<Result<Blob>>> {
+        let mut found: HashMap<Digest, Result<Blob>> = HashMap::new();
+        let mut wanted = Vec::new();
+        for digest in distinct(digests.iter().copied()) {
+            match self.at_hand(digest).await {
+                Some(outcome) => _ = found.insert(digest, outcome),
+                None => wanted.push(digest),
+            }
+        }
+        found.extend(self.read_locally(&wanted).await.into_iter().map(|blob| (blob.digest(), Ok(blob))));
+        wanted.retain(|digest| !found.contains_key(digest));
+
+        let outcomes =
+            self.downloads.running.share_lasting(&wanted, |digests| self.download(digests), Result::is_ok).await?;
+        found.extend(wanted.into_iter().zip(outcomes.into_iter().map(|blob| self.after_read(blob))));
+        Ok(digests.iter().map(|digest| found[digest].clone()).collect())
+    }
+
+    async fn at_hand(&self, digest: Digest) -> Option<Result<Blob>> {
+        if digest.is_large() {
+            return Some(Err(Error::absent(digest)));
+        }
+        let stored = if digest.is_empty_blob() { Bytes::new() } else { self.recent.output(digest)? };
+        compute(digest.size(), move || Blob::unpack(digest, stored)).await.ok().inspect(|blob| DOWN.carry(blob)).map(Ok)
+    }
+
+    /// Keeps what came with a hit, for the reads that may follow.
+    pub(super) fn keep_extras(&self, function: HashFn, outputs: &[Bytes], offers: Vec<Offer>) {
+        outputs.iter().for_each(|plain| self.recent.keep_output(function.digest(plain), plain));
+        for Offer { digest, item } in offers {
+            match (wire::to_digest(function.to_wire(), &digest), item.and_then(|item| item.outcome)) {
+                (Ok(digest), Some(Outcome::Stored(stored))) => self.recent.keep_output(digest, &stored),
+                (Ok(digest), Some(Outcome::Url(url))) => self.downloads.links.keep(digest, url),
+                _ => {}
+            }
+        }
+    }
+
+    async fn read_locally(&self, digests: &[Digest]) -> Vec<Blob> {
+        let Some(local) = self.local.as_ref().filter(|_| !digests.is_empty()) else { return Vec::new() };
+        let (blobs, unconfirmed) = local.get(digests.to_vec()).await;
+        DOWN.reuse(blobs.iter().map(Blob::digest));
+        // Upstream must hear of a use now and then, or it would let the blob expire.
+        if !unconfirmed.is_empty()
+            && let Ok(Ok(_)) =
+                tokio::time::timeout(CONFIRMATION_TIME, self.find_missing(&unconfirmed, Depth::Records)).await
+        {
+            local.confirm(unconfirmed).await;
+        }
+        blobs
+    }
+
+    async fn download(&self, digests: Vec<Digest>) -> Result<Vec<Result<Blob>>> {
+        let links = &self.downloads.links;
+        let want = if links.are_usable() { Want::Either } else { Want::Bytes };
+        let prepared: Vec<_> =
+            digests.iter().map(|digest| links.kept(*digest).filter(|_| want == Want::Either)).collect();
+        let unprepared: Vec<_> =
+            digests.iter().zip(&prepared).filter(|(_, url)| url.is_none()).map(|(it, _)| *it).collect();
+        let mut asked = self.downloads.ask(&unprepared, want).await?.into_iter();
+        let offers: Vec<_> = prepared.into_iter().map(|url| url.map(Outcome::Url).or_else(|| asked.next()?)).collect();
+
+        let take = |(digest, offer)| async move { Ok(self.take(digest, offer).await) };
+        let blobs = concurrently(CONCURRENT_BLOBS, digests.into_iter().zip(offers), take).await?;
+        blobs.iter().flatten().for_each(|blob| DOWN.carry(blob));
+        if let Some(local) = &self.local {
+            local.put(blobs.iter().filter_map(|blob| blob.clone().ok()).collect()).await;
+        }
+        Ok(blobs)
+    }
+
+    /// A URL that is refused is replaced once. After that, or any other failure, a function reads the blob, since it
+    /// can tell damage from a fault, and repairs it.
+    async fn take(&self, digest: Digest, mut offer: Option<Outcome>) -> Result<Blob> {
+        let mut want = Want::Link;
+        loop {
+            let failure = match offer {
+                Some(Outcome::Stored(packed)) => {
+                    return compute(digest.size(), move || Blob::unpack(digest, packed).map_err(garbled)).await;
+                }
+                Some(Outcome::Failure(failure)) => return Err(wire::to_error(failure)),
+                Some(Outcome::Url(url)) if want != Want::Bytes => match self.downloads.links.read(digest, &url).await {
+                    Ok(blob) => return Ok(blob),
+                    Err(failure) => failure,
+                },
+                _ => return Err(garbled(format_args!("it lacks the bytes of {digest}"))),
+            };
+            want = if matches!((failure, want), (PresignedFailure::Refused, Want::Link)) {
+                Want::Either
+            } else {
+                Want::Bytes
+            };
+            offer = self.downloads.ask(&[digest], want).await?.pop().flatten();
+        }
+    }
+
+    /// Gets the URLs of many chunks in one call. Without them, the reads ask for their own.
+    pub(super) async fn prepare_links(&self, chunks: &[Digest]) {
+        let links = &self.downloads.links;
+        let mut chunks =
+            distinct(chunks.iter().copied().filter(|it| it.size() > LINK_ABOVE && links.kept(*it).is_none()));
+        if let Some(local) = &self.local {
+            chunks = local.lacking(chunks).await;
+        }
+        if links.are_usable() {
+            for (chunk, offer) in chunks.iter().zip(self.downloads.ask(&chunks, Want::Link).await.unwrap_or_default()) {
+                if let Some(Outcome::Url(url)) = offer {
+                    links.keep(*chunk, url);
+                }
+            }
+        }
+    }
+}

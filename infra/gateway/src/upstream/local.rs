@@ -1,0 +1,177 @@
+//! The gateway's size-capped cache of blobs and chunks. It only saves downloads, so none of its failures is an error.
+//!
+//! It is plain files and no index, so gateways can share a directory. A file's access time is its last use, and its
+//! modification time is when upstream last heard of a use.
+
+use std::fs::{self, File, FileTimes};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use idlecache_shared::content::{Blob, Digest};
+use idlecache_shared::error::{Error, Result};
+use idlecache_shared::task::blocking;
+use parking_lot::Mutex;
+
+/// Well inside the time between a renewal being due and an entry expiring.
+const CONFIRM_AFTER: Duration = Duration::from_secs(6 * 3600);
+const BLOCK: u64 = 4096;
+
+#[derive(Clone)]
+pub struct LocalCache(Arc<Folder>);
+
+struct Folder {
+    path: PathBuf,
+    max_size: u64,
+    /// What the last scan left, and what this process has added since.
+    used: Mutex<u64>,
+}
+
+impl LocalCache {
+    pub fn open(dir: &Path, max_size: u64) -> Result<Self> {
+        let folder = Folder { path: dir.join("local"), max_size, used: Mutex::new(0) };
+        fs::create_dir_all(&folder.path)
+            .map_err(|cause| Error::fault(format_args!("can't use the directory {}", dir.display()), &cause))?;
+        *folder.used.lock() = folder.trim(max_size);
+        Ok(Self(Arc::new(folder)))
+    }
+
+    /// The blobs that are here and intact, and those of them whose use upstream should hear of.
+    pub(super) async fn get(&self, digests: Vec<Digest>) -> (Vec<Blob>, Vec<Digest>) {
+        self.with_folder(move |folder| {
+            let found: Vec<_> = digests.into_iter().filter_map(|digest| folder.read(digest)).collect();
+            let unconfirmed = found.iter().filter(|(_, confirmed)| !confirmed).map(|(blob, _)| blob.digest()).collect();
+            (found.into_iter().map(|(blob, _)| blob).collect(), unconfirmed)
+        })
+        .await
+    }
+
+    pub(super) async fn confirm(&self, digests: Vec<Digest>) {
+        self.with_folder(move |folder| digests.into_iter().for_each(|digest| _ = folder.mark_confirmed(digest))).await;
+    }
+
+    pub(super) async fn lacking(&self, digests: Vec<Digest>) -> Vec<Digest> {
+        self.with_folder(move |folder| digests.into_iter().filter(|it| !folder.file(*it).exists()).collect()).await
+    }
+
+    /// Keeps blobs that upstream has just sent or acknowledged.
+    pub(super) async fn put(&self, blobs: Vec<Blob>) {
+        self.with_folder(move |folder| {
+            for blob in blobs {
+                if let Err(cause) = folder.mark_confirmed(blob.digest()).or_else(|_| folder.write(&blob)) {
+                    tracing::debug!(%cause, "can't write to the local cache");
+                }
+            }
+        })
+        .await;
+    }
+
+    async fn with_folder<T: Default + Send + 'static>(&self, work: impl FnOnce(&Folder) -> T + Send + 'static) -> T {
+        let folder = self.0.clone();
+        blocking(move || Ok(work(&folder))).await.unwrap_or_default()
+    }
+}
+
+impl Folder {
+    fn file(&self, digest: Digest) -> PathBuf {
+        let hex = digest.hex();
+        self.path.join(&hex[..2]).join(format!("v1.{}.{hex}.{}", digest.function().name(), digest.size()))
+    }
+
+    /// Also says whether upstream has heard of a use lately.
+    fn read(&self, digest: Digest) -> Option<(Blob, bool)> {
+        let file = File::open(self.file(digest)).ok()?;
+        let mut packed = Vec::with_capacity(digest.size() as usize + 1);
+        (&file).take(digest.size() + 1).read_to_end(&mut packed).ok()?;
+        let Ok(blob) = Blob::unpack(digest, packed.into()) else {
+            _ = fs::remove_file(self.file(digest));
+            return None;
+        };
+        _ = file.set_times(FileTimes::new().set_accessed(SystemTime::now()));
+        let age = file.metadata().and_then(|file| file.modified()).ok().and_then(|time| time.elapsed().ok());
+        Some((blob, age.is_some_and(|age| age < CONFIRM_AFTER)))
+    }
+
+    fn mark_confirmed(&self, digest: Digest) -> io::Result<()> {
+        let now = SystemTime::now();
+        File::open(self.file(digest))?.set_times(FileTimes::new().set_accessed(now).set_modified(now))
+    }
+
+    fn write(&self, blob: &Blob) -> io::Result<()> {
+        let packed = blob.pack().map_err(io::Error::other)?;
+        let room = (packed.bytes().len() as u64).next_multiple_of(BLOCK);
+        // Down to nine tenths, so that scans are rare.
+        let Some(trimmed_size) = (self.max_size / 10 * 9).checked_sub(room) else { return Ok(()) };
+        {
+            let mut used = self.used.lock();
+            if *used + room > self.max_size {
+                *used = self.trim(trimmed_size);
+            }
+            *used += room;
+        }
+        let path = self.file(blob.digest());
+        let draft = path.with_added_extension(format!("{}-{:x}", std::process::id(), fastrand::u64(..)));
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        let written = File::create_new(&draft)?.write_all(packed.bytes()).and_then(|()| fs::rename(&draft, &path));
+        written.inspect_err(|_| _ = fs::remove_file(&draft)).and_then(|()| self.mark_confirmed(blob.digest()))
+    }
+
+    /// Deletes our least recently used files down to `size`, and returns the size that is left.
+    fn trim(&self, size: u64) -> u64 {
+        let entries = |path: &Path| fs::read_dir(path).into_iter().flatten().flatten();
+        let ours = entries(&self.path).flat_map(|shard| entries(&shard.path()));
+        let ours = ours.filter(|file| file.file_name().as_encoded_bytes().starts_with(b"v1."));
+        let mut files: Vec<_> = ours
+            .filter_map(|file| {
+                let metadata = file.metadata().ok()?;
+                Some((metadata.accessed().ok()?, metadata.len().next_multiple_of(BLOCK), file.path()))
+            })
+            .collect();
+        files.sort_unstable();
+        let mut used: u64 = files.iter().map(|(_, room, _)| room).sum();
+        for (_, room, path) in files {
+            if used > size {
+                _ = fs::remove_file(path);
+                used -= room;
+            }
+        }
+        used
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use idlecache_shared::content::HashFn;
+    use idlecache_shared::limits::KIB;
+
+    use super::*;
+    use crate::testing::noise;
+
+    #[tokio::test]
+    async fn at_its_cap_it_drops_the_least_recently_used() {
+        let dir = tempfile::tempdir().unwrap();
+        let local = LocalCache::open(dir.path(), 350 * KIB as u64).unwrap();
+        let blobs: Vec<_> = (0..4).map(|seed| Blob::of(HashFn::Sha256, noise(seed, 100 * KIB))).collect();
+        let digests: Vec<_> = blobs.iter().map(Blob::digest).collect();
+        local.put(blobs[..3].to_vec()).await;
+        local.get(vec![digests[0]]).await;
+        local.put(blobs[3..].to_vec()).await;
+        assert_eq!(local.lacking(digests.clone()).await, [digests[1]]);
+    }
+
+    #[tokio::test]
+    async fn a_use_is_reported_once_upstream_has_not_heard_of_one_for_hours() {
+        let dir = tempfile::tempdir().unwrap();
+        let (local, blob) = (LocalCache::open(dir.path(), 1 << 20).unwrap(), Blob::of(HashFn::Blake3, noise(1, KIB)));
+        let digests = vec![blob.digest()];
+        local.put(vec![blob]).await;
+        assert_eq!(local.get(digests.clone()).await.1, []);
+        File::open(local.0.file(digests[0])).unwrap().set_modified(SystemTime::now() - CONFIRM_AFTER).unwrap();
+        for _ in 0..2 {
+            assert_eq!(local.get(digests.clone()).await.1, digests);
+        }
+        local.confirm(digests.clone()).await;
+        assert_eq!(local.get(digests).await.1, []);
+    }
+}

@@ -1,0 +1,102 @@
+//! Looks up and stores action results, many to a call.
+
+use std::sync::Arc;
+
+use idlecache_proto::extension::get_results_response::item::Outcome;
+use idlecache_proto::extension::{
+    GetResultsRequest, GetResultsResponse, PutResultsRequest, PutResultsResponse, get_results_request,
+    get_results_response, put_results_request,
+};
+use idlecache_proto::routes;
+use idlecache_shared::cache::Lookup;
+use idlecache_shared::content::{ActionKey, ActionResult};
+use idlecache_shared::error::{Error, Result};
+use idlecache_shared::singleflight::SingleFlight;
+use idlecache_shared::task::concurrently;
+use idlecache_shared::wire;
+use prost::Message;
+
+use super::batcher::Batcher;
+use super::{Client, Upstream, garbled};
+
+const LEAST_WEIGHT: usize = wire::ROOM.div_ceil(wire::RESULTS_PER_CALL);
+/// Each round answers at least one lookup of its batch, or works on renewals for a whole step.
+const MAX_ROUNDS: usize = 2 * wire::RESULTS_PER_CALL;
+const CONCURRENT_RESULTS: usize = 16;
+
+pub struct Results {
+    lookups: Batcher<(), Lookup, get_results_response::Item>,
+    looking: SingleFlight<Lookup, Result<ActionResult>>,
+    updates: Batcher<(), put_results_request::Item, ()>,
+}
+
+impl Results {
+    pub fn new(client: &Arc<Client>) -> Self {
+        Self {
+            lookups: Batcher::new(client, get),
+            looking: SingleFlight::default(),
+            updates: Batcher::new(client, put),
+        }
+    }
+}
+
+async fn get(client: Arc<Client>, (): (), lookups: Vec<Lookup>) -> Result<Vec<get_results_response::Item>> {
+    let lookup = |it: &Lookup| get_results_request::Lookup {
+        action: Some(wire::from_key(&it.key)),
+        ensure_outputs: it.ensure_outputs,
+    };
+    let request = GetResultsRequest { lookups: lookups.iter().map(lookup).collect(), wants_offers: true };
+    Ok(client.call::<GetResultsResponse>(routes::GET_RESULTS, request).await?.items)
+}
+
+async fn put(client: Arc<Client>, (): (), items: Vec<put_results_request::Item>) -> Result<Vec<()>> {
+    let count = items.len();
+    client.call(routes::PUT_RESULTS, PutResultsRequest { items }).await.map(|PutResultsResponse {}| vec![(); count])
+}
+
+impl Upstream {
+    pub(super) async fn look_up(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {
+        let ask = |keys: Vec<Lookup>| async {
+            let items =
+                self.results.lookups.run(keys.iter().map(|it| ((), it.clone(), LEAST_WEIGHT)).collect()).await?;
+            let receive = |(lookup, item)| async move { Ok(self.receive(lookup, item).await) };
+            concurrently(CONCURRENT_RESULTS, keys.into_iter().zip(items), receive).await
+        };
+        // Not even a hit lasts: its result may have been replaced.
+        self.results.looking.share_lasting(lookups, ask, |_| false).await
+    }
+
+    async fn receive(&self, lookup: Lookup, mut item: get_results_response::Item) -> Result<ActionResult> {
+        let function = lookup.key.action().function();
+        for _ in 0..MAX_ROUNDS {
+            match item.outcome {
+                Some(Outcome::Result(document)) => {
+                    self.keep_extras(function, &item.outputs, item.offers);
+                    let encoded = wire::to_document(self, function, Some(document)).await?;
+                    return ActionResult::decode(function, &encoded).map_err(garbled);
+                }
+                Some(Outcome::Failure(failure)) => {
+                    if failure.incomplete {
+                        self.recent.forget_present();
+                    }
+                    return Err(wire::to_error(failure));
+                }
+                None => item = self.results.lookups.run(vec![((), lookup.clone(), LEAST_WEIGHT)]).await?.swap_remove(0),
+            }
+        }
+        Err(Error::Unavailable("upstream makes no progress in checking the result".into()))
+    }
+
+    pub(super) async fn upload_results(&self, results: Vec<(ActionKey, ActionResult)>) -> Result<()> {
+        let mut items = Vec::new();
+        for (key, result) in results {
+            let (document, parts) =
+                wire::from_document(key.action().function(), result.message().encode_to_vec().into()).await?;
+            let item = put_results_request::Item { action: Some(wire::from_key(&key)), result: Some(document) };
+            let weight = if parts.is_empty() { (item.encoded_len() + 8).max(LEAST_WEIGHT) } else { wire::ROOM };
+            self.upload_blobs(parts).await?;
+            items.push(((), item, weight));
+        }
+        self.results.updates.run(items).await.map(drop)
+    }
+}

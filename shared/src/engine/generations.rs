@@ -1,0 +1,77 @@
+//! Invalidation. Each one starts a new generation of its instance, and a result is a hit only in the generation that it
+//! was written in. So it takes one write, and depends on no two clocks agreeing.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::Engine;
+use super::entry::{Body, Entry, Value, generation_key};
+use crate::clock::{DAY, HOUR, Seconds};
+use crate::content::Instance;
+use crate::error::Result;
+use crate::singleflight::SingleFlight;
+use crate::store::{Life, Stamp};
+
+/// A generation is cached for one second, so that an instance's lookups don't all read the same item.
+const KNOWN_FOR: Duration = Duration::from_secs(1);
+const KNOWN: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// The record must outlast every earlier result, so it lasts longer than the longest retention.
+const LIFETIME: Seconds = 3651 * DAY;
+/// The embedded store drops its oldest records first. Dated ahead, this one also outlasts a result that was being
+/// renewed at the same time.
+const POSTDATED_BY: Seconds = HOUR;
+
+/// The stamp of the last invalidation. `None` if the instance has had no invalidation that a stored result can predate.
+pub type Generation = Option<Stamp>;
+
+pub struct Generations {
+    known: Mutex<LruCache<Instance, (Generation, Seconds)>>,
+    reads: SingleFlight<(Instance, Seconds), Generation>,
+}
+
+impl Default for Generations {
+    fn default() -> Self {
+        Self { known: Mutex::new(LruCache::new(KNOWN)), reads: SingleFlight::default() }
+    }
+}
+
+impl Entry {
+    pub(super) fn is_of(&self, generation: Generation) -> bool {
+        generation.is_none() || self.value.generation == generation
+    }
+}
+
+impl Engine {
+    /// The generation of each instance.
+    pub(super) async fn generations(&self, instances: Vec<&Instance>) -> Result<Vec<Generation>> {
+        let (Generations { known, reads }, now) = (&self.shared.generations, self.clock.now());
+        let recall = |instance: &&Instance| known.lock().get(*instance).filter(|(_, at)| *at == now).map(|it| it.0);
+        if let Some(generations) = instances.iter().map(recall).collect() {
+            return Ok(generations);
+        }
+        let read = |wanted: Vec<(Instance, Seconds)>| async move {
+            let entries = self.load(wanted.iter().map(|(instance, _)| generation_key(instance)).collect()).await?;
+            let generations: Vec<Generation> = entries.into_iter().map(|entry| Some(entry?.stamp)).collect();
+            wanted
+                .into_iter()
+                .zip(&generations)
+                .for_each(|((instance, _), generation)| _ = known.lock().put(instance, (*generation, now)));
+            Ok(generations)
+        };
+        let wanted: Vec<_> = instances.into_iter().map(|instance| (instance.clone(), now)).collect();
+        reads.share(&wanted, read).await
+    }
+
+    pub(super) async fn start_generation(&self, instance: &Instance) -> Result<()> {
+        let now = self.clock.now();
+        let life = Life { written: now + POSTDATED_BY, expires: now + LIFETIME };
+        let record = Value::new(0, Body::Document(Bytes::new())).into_record(generation_key(instance), life);
+        self.stores.records.put(vec![record]).await?;
+        tokio::time::sleep(KNOWN_FOR).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,11 @@
+//! Tests of the crates' Rust API that take more than one module: stores, engine and gateway together, in one process.
+
+mod compatibility;
+mod contract;
+mod engine;
+mod fuzz;
+mod layers;
+mod model;
+mod rig;
+#[path = "../support/mod.rs"]
+mod testing;

@@ -1,0 +1,319 @@
+//! Makes up one history, step by step, and checks after each that all that is promised can be read.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use idlecache_shared::cache::{Depth, Lookup, only};
+use idlecache_shared::clock::{DAY, HOUR, MINUTE, Seconds};
+use idlecache_shared::content::{Blob, Encoding, distinct};
+use idlecache_shared::engine::{blob_key, result_key};
+use idlecache_shared::error::Error;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::time::{sleep, timeout};
+
+use super::calls::{Call, Caller};
+use super::ledger::{Ledger, Subject};
+use super::universe::Universe;
+use super::world::{Kind, LAST_NODE_WITHOUT_CACHE, NODES, World};
+
+const STEPS: usize = 30;
+const RETENTIONS: [Seconds; 3] = [3 * DAY, 7 * DAY, 30 * DAY];
+
+/// How often each thing happened, which shows that the histories reach what they are meant to.
+#[derive(Default)]
+pub struct Tally(Mutex<BTreeMap<&'static str, u64>>);
+
+impl Tally {
+    pub fn count(&self, what: &'static str) {
+        *self.0.lock().entry(what).or_default() += 1;
+    }
+
+    pub fn assert_everything_happened(&self) {
+        let counts = self.0.lock();
+        let calls = ["hit", "miss", "read", "not found", "missing", "forgery refused", "fault", "full", "death"];
+        for what in calls.into_iter().chain(["healed", "shortened", "lengthened", "promise checked"]) {
+            assert!(counts.contains_key(what), "no history had: {what}");
+        }
+    }
+}
+
+impl std::fmt::Display for Tally {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{:?}", self.0.lock())
+    }
+}
+
+struct History<'a> {
+    world: World,
+    universe: &'a Universe,
+    tally: &'a Tally,
+    ledger: Mutex<Ledger>,
+    recorded: Mutex<Vec<(usize, usize, bool)>>,
+    /// Picks the steps. Luck comes from the thread's generator, so the same seed gives the same steps whatever it is.
+    random: fastrand::Rng,
+    retention: Seconds,
+    /// When the lifecycle rule follows a shortened retention, and when that may be lengthened again.
+    shortening: Option<(Seconds, Seconds)>,
+    log: Vec<String>,
+}
+
+pub async fn run(seed: u64, universe: &Universe, tally: &Tally) {
+    fastrand::seed(!seed);
+    let mut random = fastrand::Rng::with_seed(seed);
+    let kind =
+        [Kind::CloudOnTheWire, Kind::Embedded, Kind::Embedded].get(seed as usize % 50).copied().unwrap_or(Kind::Cloud);
+    let retention = random.choice(RETENTIONS).unwrap();
+    let (world, log) = (World::new(kind, retention), vec![format!("seed {seed}: {kind:?}, {} days", retention / DAY)]);
+    let (ledger, recorded) = Default::default();
+    let mut history = History { world, universe, tally, ledger, recorded, random, retention, shortening: None, log };
+    for _ in 0..STEPS {
+        history.step().await;
+    }
+    history.wait(RETENTIONS[2] + 2 * DAY).await;
+    history.world.sweep(100).await;
+    assert_eq!(history.world.stored(), 0, "something outlives its retention");
+}
+
+impl Drop for History<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.log.join("\n"));
+        }
+    }
+}
+
+impl History<'_> {
+    async fn step(&mut self) {
+        let in_cloud = self.world.kind != Kind::Embedded;
+        match self.random.u8(..100) {
+            0..30 => {
+                let retention = self.retention;
+                let spans = [
+                    0..20 * MINUTE,
+                    0..5 * HOUR,
+                    0..2 * DAY,
+                    0..retention,
+                    retention - 2 * DAY..retention,
+                    0..90 * DAY,
+                ];
+                let span = self.random.choice(if in_cloud { &spans[..] } else { &spans[..3] }).unwrap().clone();
+                let span = self.random.u64(span);
+                self.wait(span).await;
+            }
+            30..34 if in_cloud => self.damage(),
+            34..40 if in_cloud => self.heal().await,
+            40..43 if in_cloud => self.change_retention(),
+            _ => self.make_calls().await,
+        }
+    }
+
+    fn pick_call(&mut self) -> Call {
+        let (random, universe) = (&mut self.random, self.universe);
+        let (item, action) = (random.usize(..universe.common), random.usize(..universe.actions.len()));
+        // The last outcome has a large directory, and takes long.
+        let outcome = random.usize(..universe.outcomes.len() - usize::from(random.clone().u8(..4) > 0));
+        let depth = if random.u8(..4) == 0 { Depth::Objects } else { Depth::Records };
+        match random.u8(..100) {
+            0..14 => Call::Upload(item),
+            14..22 => Call::Find(vec![random.usize(5..9)], depth),
+            22..30 => Call::Find((0..universe.common).filter(|_| random.bool()).collect(), depth),
+            30..36 => Call::Split(random.usize(5..9)),
+            36..50 => {
+                Call::Read(item, random.u8(..), if random.u8(..4) == 0 { Encoding::Zstd } else { Encoding::Plain })
+            }
+            50..53 => Call::Forge(random.usize(..2)),
+            53..70 => Call::Build { action, outcome },
+            70..74 => Call::Record { action, outcome },
+            _ => Call::LookUp { action, ensure_outputs: random.u8(..6) > 0 },
+        }
+    }
+
+    fn caller(&self, node: usize) -> Caller<'_> {
+        let Self { world, universe, tally, ledger, recorded, .. } = self;
+        let before = ledger.lock().clone();
+        Caller { cache: world.node(node), began: world.now(), before, world, universe, tally, ledger, recorded }
+    }
+
+    async fn make_calls(&mut self) {
+        let in_cloud = self.world.kind != Kind::Embedded;
+        let faults = if in_cloud { self.random.choice([0, 0, 0, 3, 10, 40]).unwrap() } else { 0 };
+        let mut plans = Vec::new();
+        for _ in 0..self.random.usize(1..6) {
+            let death = (self.random.u8(..8) == 0).then(|| self.random.u64(..250));
+            plans.push((self.random.usize(..NODES), self.pick_call(), self.random.u64(..200), death));
+        }
+        let tick = if self.random.u8(..4) == 0 { self.random.u64(..5 * MINUTE) } else { 0 };
+        self.log
+            .push(format!("at {}, {faults}% faults, {tick} s: (node, call, start, death) {plans:?}", self.world.now()));
+        self.world.injector.set(faults);
+        let this = &*self;
+        let make = |(node, call, start, death): (usize, Call, u64, Option<u64>)| async move {
+            sleep(Duration::from_millis(start)).await;
+            let caller = this.caller(node);
+            let outcome = match death {
+                Some(death) => timeout(Duration::from_millis(death), caller.make(&call)).await,
+                None => Ok(caller.make(&call).await),
+            };
+            match outcome {
+                Ok(Ok(())) => this.tally.count("call"),
+                Ok(Err(Error::Unavailable(_))) if faults > 0 || caller.before.is_unsettled(caller.began) => {
+                    this.tally.count("fault")
+                }
+                Ok(Err(Error::Full(_))) if !in_cloud => this.tally.count("full"),
+                Ok(Err(error)) => panic!("{call:?} on node {node}: {error:?}"),
+                Err(_) => {
+                    this.tally.count("death");
+                    this.world.restart(node);
+                }
+            }
+        };
+        let time_passes = async {
+            sleep(Duration::from_millis(fastrand::u64(..300))).await;
+            this.world.clock.advance(tick);
+        };
+        futures::join!(futures::future::join_all(plans.into_iter().map(make)), time_passes);
+        self.settle().await;
+        self.inspect().await;
+    }
+
+    /// Lets all that is still on its way arrive. Then an acknowledged result has replaced the earlier ones.
+    async fn settle(&self) {
+        sleep(Duration::from_secs(120)).await;
+        self.world.injector.set(0);
+        let recorded = std::mem::take(&mut *self.recorded.lock());
+        for (action, ..) in recorded.iter().filter(|(.., acknowledged)| *acknowledged) {
+            let rivals = recorded.iter().filter(|(other, ..)| other == action).map(|(_, outcome, _)| *outcome);
+            self.ledger.lock().outcomes.insert(*action, rivals.collect());
+        }
+    }
+
+    /// Stops at the last second of each promise on the way.
+    async fn wait(&mut self, span: Seconds) {
+        let (end, eagerness) = (self.world.now() + span, self.random.choice([0, 50, 100, 100]).unwrap());
+        self.log.push(format!("wait {span} s, deleting {eagerness}%"));
+        while self.world.now() < end {
+            let now = self.world.now();
+            let stops = self
+                .ledger
+                .lock()
+                .promises
+                .values()
+                .copied()
+                .chain(self.shortening.map(|(at, _)| at))
+                .collect::<Vec<_>>();
+            self.world.clock.advance(stops.into_iter().filter(|stop| *stop > now).fold(end, Seconds::min) - now);
+            if self.shortening.is_some_and(|(at, _)| self.world.now() >= at) {
+                *self.world.lifecycle.lock() = self.retention;
+            }
+            self.world.sweep(eagerness).await;
+            self.inspect().await;
+        }
+    }
+
+    /// Reads everything that is promised, from a copy.
+    async fn inspect(&self) {
+        let (universe, now) = (self.universe, self.world.now());
+        self.ledger.lock().promises.retain(|_, until| now <= *until);
+        let ledger = self.ledger.lock().clone();
+        let mut keys = Vec::new();
+        for subject in ledger.promises.keys() {
+            match *subject {
+                Subject::Item(index) => keys.extend(
+                    distinct(
+                        universe.items[index].map().chunks().iter().copied().chain([universe.items[index].digest]),
+                    )
+                    .into_iter()
+                    .map(blob_key),
+                ),
+                Subject::Action(action) => {
+                    let results = ledger.outcomes[&action].iter().map(|outcome| &universe.outcomes[*outcome].result);
+                    let part = |result: &idlecache_shared::content::ActionResult| {
+                        universe.actions[action].action().function().digest(&result.message().encode_to_vec())
+                    };
+                    keys.extend(results.map(part).map(blob_key).chain([result_key(&universe.actions[action])]));
+                }
+            }
+        }
+        let copy = self.world.snapshot(&keys).await;
+        let mut wholes = Vec::new();
+        for subject in ledger.promises.keys() {
+            self.tally.count("promise checked");
+            let outcome = match *subject {
+                Subject::Item(index) => {
+                    let item = &universe.items[index];
+                    wholes.extend(item.chunks.iter().map(Blob::digest));
+                    if item.digest.is_large() {
+                        copy.get_map(item.digest, Depth::Records).await.map(drop)
+                    } else {
+                        Ok(())
+                    }
+                }
+                Subject::Action(action) => only(
+                    copy.get_results(&[Lookup { key: universe.actions[action].clone(), ensure_outputs: false }]).await,
+                )
+                .map(drop),
+            };
+            assert_eq!(outcome, Ok(()), "{subject:?} is promised at {now}");
+        }
+        for blob in copy.get_blobs(&distinct(wholes)).await.unwrap() {
+            assert_eq!(blob.err(), None, "it is promised at {now}, alone or as a chunk: {:?}", ledger.promises);
+        }
+    }
+
+    fn damage(&mut self) {
+        let index = self.random.usize(..self.universe.common + 2);
+        self.log.push(format!("damage item {index}"));
+        self.world.damage(self.universe.items[index].digest);
+        let ledger = self.ledger.get_mut();
+        ledger.damaged.insert(self.universe.items[index].digest);
+        for (index, _) in
+            self.universe.items.iter().enumerate().filter(|(_, item)| ledger.is_damaged(item)).collect::<Vec<_>>()
+        {
+            ledger.promises.remove(&Subject::Item(index));
+        }
+    }
+
+    /// Clients read what is damaged, and upload what they can't read. An upload that reuses a corrupt chunk without
+    /// reading it takes a second round.
+    async fn heal(&mut self) {
+        let node = self.random.usize(..=LAST_NODE_WITHOUT_CACHE);
+        let damaged: Vec<usize> = (0..self.universe.items.len())
+            .filter(|it| self.ledger.lock().is_damaged(&self.universe.items[*it]))
+            .collect();
+        self.log.push(format!("heal items {damaged:?} on node {node}"));
+        // A gateway would go on serving the tiny outputs of its last hits.
+        self.wait(10 * MINUTE).await;
+        for index in damaged.into_iter().rev() {
+            let (caller, mut uploads) = (self.caller(node), 0);
+            while !caller.read(index, 0, Encoding::Plain).await.unwrap() {
+                uploads += 1;
+                assert!(uploads <= 2, "item {index} doesn't heal");
+                _ = caller.upload(index).await;
+                self.tally.count("healed");
+            }
+        }
+        self.settle().await;
+        // Until then, gateways and notes of passed checks may remember things as they were.
+        self.wait(5 * MINUTE).await;
+        self.ledger.get_mut().damaged.clear();
+    }
+
+    /// In the order and with the waits that the manual gives.
+    fn change_retention(&mut self) {
+        let (new, now) = (self.random.choice(RETENTIONS).unwrap(), self.world.now());
+        if new == self.retention || self.shortening.is_some_and(|(_, settled)| now < settled) {
+            return;
+        }
+        self.log.push(format!("retention {} days", new / DAY));
+        if new < self.retention {
+            self.tally.count("shortened");
+            self.shortening = Some((now + 25 * HOUR, now + self.retention + HOUR));
+            self.ledger.get_mut().shortened_until = now + 25 * HOUR;
+        } else {
+            self.tally.count("lengthened");
+            (self.shortening, *self.world.lifecycle.lock()) = (None, new);
+        }
+        (self.retention, self.world.memory.state().retention) = (new, Some(new));
+    }
+}
