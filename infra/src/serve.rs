@@ -44,7 +44,7 @@ pub struct Serve {
     oidc_rules: Option<Rules>,
 
     #[command(flatten)]
-    checks: Checks,
+    lookups: Lookups,
 
     #[command(flatten)]
     tls: Tls,
@@ -54,11 +54,16 @@ pub struct Serve {
 }
 
 #[derive(clap::Args)]
-pub struct Checks {
+pub struct Lookups {
     /// Whether a result is a hit only if all its outputs exist. If not, a request can still ask for that
     #[arg(long, env = "IDLECACHE_ENSURE_OUTPUTS_PRESENT", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "true", default_missing_value = "true")]
     pub ensure_outputs_present: bool,
+
+    /// Whether to record what builds look up, and fetch what the next will ask for. A directory never needs that
+    #[arg(long, env = "IDLECACHE_READ_AHEAD", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "true", default_missing_value = "true")]
+    pub read_ahead: bool,
 }
 
 impl Serve {
@@ -68,15 +73,15 @@ impl Serve {
         let listener = server::listen(self.listen).with_context(|| format!("can't listen on {}", self.listen))?;
         let acting =
             if self.require_auth && !self.allow_anonymous_reads { Acting::OnlyForCallers } else { Acting::AsItself };
-        let storage = self.storage.open_as(acting, Tenant::Server, Outage::Warn).await?;
-        let own = (!self.require_auth).then(|| storage.cache().caller());
+        let backend = self.storage.backend(acting, Tenant::Server, Outage::Warn, self.lookups.read_ahead).await?;
+        let own = (!self.require_auth).then(|| backend.cache().caller());
         let lines = bazelrc(listener.local_addr()?, tls.is_some(), own);
-        let services = Services::new(storage.cache(), self.checks.ensure_outputs_present);
+        let services = Services::new(backend.cache(), self.lookups.ensure_outputs_present);
         let stats = Stats::new(self.storage.kind())?;
         let http_cache = HttpCache::new(services.clone());
         let router = if self.require_auth {
             server::guarded(
-                storage,
+                backend.clone(),
                 &http_cache,
                 stats,
                 self.oidc_rules.unwrap_or_default(),
@@ -89,7 +94,7 @@ impl Serve {
         let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
         // Nobody may be reading, which is no reason to stop.
         _ = write!(std::io::stdout(), "{lines}");
-        let server = Server::start(listener, tls, router, services);
+        let server = Server::start(listener, tls, router, services, backend);
         stop().await;
         tokio::select! { () = server.drain() => {}, () = stop() => {} }
         Ok(())

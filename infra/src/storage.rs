@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
-use idlecache_gateway::backend::{Backend, StorageKind};
+use idlecache_gateway::backend::{Backend, Opened, StorageKind};
 use idlecache_gateway::embedded::{self, Embedded, Tenant};
+use idlecache_gateway::read_ahead::ReadAhead;
 use idlecache_gateway::token_folder::TokenFolder;
 use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
 use idlecache_shared::access::Grants;
@@ -87,19 +88,33 @@ impl Storage {
     }
 
     pub async fn open(&self, tenant: Tenant, outage: Outage) -> Result<SharedCache> {
-        Ok(self.open_as(Acting::AsItself, tenant, outage).await?.cache())
+        let storage = self.open_as(Acting::AsItself, tenant, outage).await?;
+        Ok(Backend { storage, read_ahead: None }.cache())
     }
 
-    pub async fn open_as(&self, acting: Acting, tenant: Tenant, outage: Outage) -> Result<Backend> {
+    /// Opens it for a server.
+    pub async fn backend(
+        &self,
+        acting: Acting,
+        tenant: Tenant,
+        outage: Outage,
+        read_ahead: bool,
+    ) -> Result<Arc<Backend>> {
+        let read_ahead =
+            (read_ahead && self.kind() != StorageKind::Directory).then(|| ReadAhead::new(Arc::new(SystemClock)));
+        Ok(Arc::new(Backend { storage: self.open_as(acting, tenant, outage).await?, read_ahead }))
+    }
+
+    async fn open_as(&self, acting: Acting, tenant: Tenant, outage: Outage) -> Result<Opened> {
         if let Some(client) = self.deployment.client(acting).await? {
-            return self.open_upstream(client, acting, tenant, outage).await.map(Backend::Gateway);
+            return self.open_upstream(client, acting, tenant, outage).await.map(Opened::Gateway);
         }
         let ((stores, grants), billing) = match self.bucket.as_ref().zip(self.table.as_ref()) {
             Some((bucket, table)) => (self.open_aws(bucket, table).await?, Billing::PerRequest),
             None => (self.open_directory(tenant)?, Billing::Free),
         };
         let inline_limit = self.inline_limit.unwrap_or(settings::DEFAULT_INLINE_LIMIT);
-        Ok(Backend::Stores(Engine::new(stores, Arc::new(SystemClock), billing, inline_limit).as_cache(), grants))
+        Ok(Opened::Stores(Engine::new(stores, Arc::new(SystemClock), billing, inline_limit).as_cache(), grants))
     }
 
     async fn open_upstream(

@@ -4,13 +4,16 @@
 //! chunk map. So no call here carries a large blob: [`crate::transfer`] streams those.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use idlecache_proto::reapi::RequestMetadata;
 
 use crate::access::{Caller, Rights};
 use crate::clock::Seconds;
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, Packed, VerifiedMap};
 use crate::error::{Error, Result};
+use crate::store::Stamp;
 
 pub type SharedCache = Arc<dyn Cache>;
 
@@ -28,6 +31,28 @@ pub struct Lookup {
     pub key: ActionKey,
     /// Whether a hit requires everything that the result names.
     pub ensure_outputs: bool,
+}
+
+/// A lookup as a client makes it.
+pub struct ClientLookup<'a> {
+    pub lookup: Lookup,
+    pub caller: &'a Caller,
+    /// What the client says about its build. `None` if it only asks whether there is an entry, and won't use it.
+    pub build: Option<RequestMetadata>,
+}
+
+/// The stamp of an instance's last invalidation. `None` if it has had none that a stored result can predate.
+pub type Generation = Option<Stamp>;
+
+/// An invalidation waits this long before it returns. So a generation may be relied on for this long from the moment at
+/// which its read began.
+pub const GENERATION_LEASE: Duration = Duration::from_secs(1);
+
+/// The outcome of a lookup that no client has made yet.
+pub struct ResultAhead {
+    pub outcome: Result<ActionResult>,
+    /// Of the lookup's instance, read during the call. The outcome holds only while the instance still has it.
+    pub generation: Generation,
 }
 
 /// Something to describe. The size in its digest is ignored.
@@ -99,6 +124,14 @@ pub trait Cache: Send + Sync + 'static {
     /// One outcome for each lookup. A miss is [`Error::NotFound`] or [`Error::Incomplete`].
     async fn get_results(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>>;
 
+    /// The same for lookups that are only guesses. One that would be slow or costly to check is left out, as `None`.
+    async fn get_results_ahead(&self, lookups: &[Lookup]) -> Result<Vec<Option<ResultAhead>>>;
+
+    /// Looks in both places at once where the caller has an instance to fall back to: most of its hits are there.
+    async fn look_up(&self, asked: ClientLookup<'_>) -> Result<ActionResult> {
+        first_hit(self.get_results(&asked.lookup.with_fallback(asked.caller)).await?)
+    }
+
     /// A deployment records the caller that it has checked itself, and not this `writer`.
     async fn put_results(&self, results: Vec<(ActionKey, ActionResult)>, writer: &str) -> Result<()>;
 
@@ -107,6 +140,24 @@ pub trait Cache: Send + Sync + 'static {
 
     /// Once it returns, every result that the instance had before the call is a miss.
     async fn invalidate(&self, instance: Instance) -> Result<()>;
+}
+
+impl Lookup {
+    /// This lookup, and then the same in the instance that the caller's misses fall back to, if it has one.
+    pub fn with_fallback(&self, caller: &Caller) -> Vec<Self> {
+        let elsewhere = |instance| Self { key: ActionKey::at(instance, self.key.action()), ..self.clone() };
+        [self.clone()].into_iter().chain(caller.fallback(self.key.instance()).map(elsewhere)).collect()
+    }
+}
+
+/// What the outcomes of [`Lookup::with_fallback`] come to.
+pub fn first_hit(mut outcomes: Vec<Result<ActionResult>>) -> Result<ActionResult> {
+    let fallback = outcomes.split_off(outcomes.len().min(1)).pop();
+    match (only(Ok(outcomes)), fallback) {
+        (own @ Err(Error::Incomplete(_)), Some(Err(Error::NotFound(_)))) => own,
+        (Err(Error::NotFound(_) | Error::Incomplete(_)), Some(fallback)) => fallback,
+        (own, _) => own,
+    }
 }
 
 /// The outcome of a batch of one.

@@ -1,6 +1,7 @@
-"""Draws the manual's two charts, and prints the month's bill, from the benchmark's reports.
+"""Draws the manual's charts from the benchmark's reports: the speeds from those of `embedded` and `serverless`, and the
+month's bill, which it also prints, from that of `builds`.
 
-python3 tests/bench/figures.py EMBEDDED.json... SERVERLESS.json
+python3 tests/bench/figures.py REPORT.json...
 """
 
 import csv
@@ -28,7 +29,7 @@ TARGETS = {
     "serverless next version up": 4,
     "serverless next version down": 4,
 }
-BENCHMARK_ACTIONS = 10_000
+BENCHMARK_ACTIONS = 1_000
 HIT_RATE = 0.9
 TEAMS = {"Small": 1e6, "Medium": 2e7, "Large": 2e8}
 SERVER_DOLLARS = 100
@@ -83,7 +84,7 @@ def speed_chart(lines: list[Line]) -> str:
 
 def usage_of_an_action(lines: list[Line]) -> dict[str, float]:
     ours = {line["work"]: line for line in lines if line["cache"] == "idlecache"}
-    miss, hit = ours["serverless cold build"], ours["serverless warm build"]
+    miss, hit = ours["all misses"], ours["all hits"]
     mean = {
         name.removeprefix("metered_"): ((1 - HIT_RATE) * miss[name] + HIT_RATE * hit[name]) / BENCHMARK_ACTIONS
         for name in miss
@@ -118,16 +119,25 @@ def cost_chart(inside: float, outside: float) -> str:
 
 
 def main(paths: list[str]) -> None:
-    *embedded, serverless = (json.loads(Path(path).read_text()) for path in paths)
-    lines = [line for report in embedded for line in report]
-    lines += [line | {"work": f"serverless {line['work']}"} for line in serverless]
+    lines: list[Line] = []
+    for path in paths:
+        report = json.loads(Path(path).read_text())
+        prefix = "serverless " if any(line["work"] == "cold build" for line in report) else ""
+        lines += [line | {"work": prefix + line["work"]} for line in report]
+    works = {line["work"] for line in lines}
+    if works & TARGETS.keys():
+        (ROOT / "docs/reference/performance.svg").write_text(speed_chart(lines))
+    if "all misses" in works:
+        print_bill(lines)
+
+
+def print_bill(lines: list[Line]) -> None:
     rows = csv.DictReader((ROOT / "shared/src/meter/prices.csv").read_text().splitlines()[1:])
     usage = usage_of_an_action(lines)
     cost = {row["item"]: usage[row["item"]] * float(row["dollars"]) / float(row["per"]) for row in rows}
     parts = {name: sum(cost[item] for item in items) for name, items in PARTS.items()}
     inside = sum(parts.values())
     outside = inside + cost["bytes_out"]
-    (ROOT / "docs/reference/performance.svg").write_text(speed_chart(lines))
     (ROOT / "docs/reference/cost.svg").write_text(cost_chart(inside, outside))
 
     columns = parts | {"**In AWS**": inside, "Bytes out": cost["bytes_out"], "**Outside**": outside}

@@ -256,7 +256,7 @@ async fn a_gateway_survives_any_reply() {
         fetched(fetch_response::item::Outcome::Url("url".into())),
         extension::GetMapResponse { map: Some(document) }.encode_to_vec(),
         extension::GetResultsResponse {
-            items: vec![get_results_response::Item { outcome, outputs: blobs.to_vec(), offers }],
+            items: vec![get_results_response::Item { outcome, outputs: blobs.to_vec(), offers, generation: None }],
         }
         .encode_to_vec(),
     ];

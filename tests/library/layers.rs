@@ -11,7 +11,7 @@ const LAYERS: [(&str, &str); 2] = [
         "error clock limits status task singleflight settings connector content meter store access cache wire \
          transfer engine service",
     ),
-    ("infra/gateway/src", "embedded token_folder upstream backend http_cache stats server"),
+    ("infra/gateway/src", "embedded token_folder upstream read_ahead backend http_cache stats server"),
 ];
 
 fn root() -> PathBuf {

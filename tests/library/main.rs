@@ -6,6 +6,8 @@ mod engine;
 mod fuzz;
 mod layers;
 mod model;
+mod read_ahead;
 mod rig;
+mod scale;
 #[path = "../support/mod.rs"]
 mod testing;

@@ -5,9 +5,16 @@ use std::sync::Arc;
 use idlecache_shared::access::Grants;
 use idlecache_shared::cache::SharedCache;
 
+use crate::read_ahead::ReadAhead;
 use crate::upstream::Upstream;
 
-pub enum Backend {
+pub struct Backend {
+    pub storage: Opened,
+    /// `None` if it is turned off, and for a directory, which answers at once.
+    pub read_ahead: Option<Arc<ReadAhead>>,
+}
+
+pub enum Opened {
     /// An engine in this process, and the tokens that are kept beside its data.
     Stores(SharedCache, Arc<dyn Grants>),
     /// A deployment's functions.
@@ -24,9 +31,21 @@ pub enum StorageKind {
 
 impl Backend {
     pub fn cache(&self) -> SharedCache {
-        match self {
-            Self::Stores(cache, _) => cache.clone(),
-            Self::Gateway(upstream) => upstream.clone(),
+        self.reading_ahead(match &self.storage {
+            Opened::Stores(cache, _) => cache.clone(),
+            Opened::Gateway(upstream) => upstream.clone(),
+        })
+    }
+
+    /// Puts this server's read-ahead in front of one way to its storage.
+    pub fn reading_ahead(&self, cache: SharedCache) -> SharedCache {
+        self.read_ahead.as_ref().map_or_else(|| cache.clone(), |read_ahead| read_ahead.over(cache.clone()))
+    }
+
+    /// Stores what must outlast the server.
+    pub async fn finish(&self) {
+        if let Some(read_ahead) = &self.read_ahead {
+            read_ahead.finish().await;
         }
     }
 }

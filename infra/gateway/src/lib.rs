@@ -4,6 +4,7 @@
 pub mod backend;
 pub mod embedded;
 pub mod http_cache;
+pub mod read_ahead;
 pub mod server;
 pub mod stats;
 pub mod token_folder;

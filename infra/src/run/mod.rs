@@ -24,8 +24,9 @@ use tokio::process::Command;
 
 use self::child::Signals;
 use self::variables::Sccache;
+use crate::deployment::Acting;
 use crate::entries::InstanceName;
-use crate::serve::Checks;
+use crate::serve::Lookups;
 use crate::storage::{Outage, Storage};
 
 const START_TIME: Duration = Duration::from_secs(30);
@@ -40,7 +41,7 @@ pub struct Run {
     name: InstanceName,
 
     #[command(flatten)]
-    checks: Checks,
+    lookups: Lookups,
 
     /// The command and its arguments. Bazel gets flags, and any command gets variables
     #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
@@ -89,16 +90,24 @@ impl Run {
 
     async fn start(&self) -> Result<(Server, Arc<Stats>, Offer)> {
         let listener = server::listen((Ipv4Addr::LOCALHOST, 0).into()).context("can't listen on loopback")?;
-        let cache = self.storage.open(Tenant::Build, if self.strict { Outage::Fail } else { Outage::Warn }).await?;
+        let outage = if self.strict { Outage::Fail } else { Outage::Warn };
+        let backend = self.storage.backend(Acting::AsItself, Tenant::Build, outage, self.lookups.read_ahead).await?;
+        let cache = backend.cache();
         let offer = Offer {
             address: listener.local_addr()?.to_string(),
             instance: cache.caller().own(&self.name.instance)?.as_str().to_owned(),
             may_write: cache.caller().rights == Rights::Write,
         };
         let (services, stats) =
-            (Services::new(cache, self.checks.ensure_outputs_present), Stats::new(self.storage.kind())?);
+            (Services::new(cache, self.lookups.ensure_outputs_present), Stats::new(self.storage.kind())?);
         Ok((
-            Server::start(listener, None, server::router(&HttpCache::new(services.clone()), stats.clone()), services),
+            Server::start(
+                listener,
+                None,
+                server::router(&HttpCache::new(services.clone()), stats.clone()),
+                services,
+                backend,
+            ),
             stats,
             offer,
         ))

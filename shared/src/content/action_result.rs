@@ -9,6 +9,9 @@ use super::{Digest, HashFn, Shape};
 use crate::error::{Error, Result, quoted};
 use crate::limits;
 
+/// The start of each hash under which a build record is stored.
+const BUILD_RECORD_MARK: &[u8] = b"idlebuil";
+
 /// An instance name, without outer slashes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Instance(Arc<str>);
@@ -38,6 +41,21 @@ pub struct ActionKey {
 impl ActionKey {
     pub fn new(instance: &str, action: Digest) -> Result<Self> {
         Ok(Self { instance: Instance::new(instance)?, action })
+    }
+
+    pub fn at(instance: Instance, action: Digest) -> Self {
+        Self { instance, action }
+    }
+
+    /// The key of a part of a build record, which is stored as a result.
+    pub fn of_build_record(instance: Instance, name: &[u8]) -> Self {
+        let mut hash = *HashFn::Sha256.digest(name).hash();
+        hash[..BUILD_RECORD_MARK.len()].copy_from_slice(BUILD_RECORD_MARK);
+        Self { instance, action: Digest::new(HashFn::Sha256, hash, 0) }
+    }
+
+    pub fn is_of_build_record(&self) -> bool {
+        self.action.hash().starts_with(BUILD_RECORD_MARK)
     }
 
     pub fn instance(&self) -> &Instance {

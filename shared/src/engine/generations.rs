@@ -2,7 +2,6 @@
 //! was written in. So it takes one write, and depends on no two clocks agreeing.
 
 use std::num::NonZeroUsize;
-use std::time::Duration;
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -10,14 +9,13 @@ use parking_lot::Mutex;
 
 use super::Engine;
 use super::entry::{Body, Entry, Value, generation_key};
+use crate::cache::{GENERATION_LEASE, Generation};
 use crate::clock::{DAY, HOUR, Seconds};
 use crate::content::Instance;
 use crate::error::Result;
 use crate::singleflight::SingleFlight;
-use crate::store::{Life, Stamp};
+use crate::store::Life;
 
-/// A generation is cached for one second, so that an instance's lookups don't all read the same item.
-const KNOWN_FOR: Duration = Duration::from_secs(1);
 const KNOWN: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// The record must outlast every earlier result, so it lasts longer than the longest retention.
 const LIFETIME: Seconds = 3651 * DAY;
@@ -25,9 +23,8 @@ const LIFETIME: Seconds = 3651 * DAY;
 /// renewed at the same time.
 const POSTDATED_BY: Seconds = HOUR;
 
-/// The stamp of the last invalidation. `None` if the instance has had no invalidation that a stored result can predate.
-pub type Generation = Option<Stamp>;
-
+/// Each is cached until the end of the second in which its read began, so that an instance's lookups don't all read the
+/// same item.
 pub struct Generations {
     known: Mutex<LruCache<Instance, (Generation, Seconds)>>,
     reads: SingleFlight<(Instance, Seconds), Generation>,
@@ -54,8 +51,7 @@ impl Engine {
             return Ok(generations);
         }
         let read = |wanted: Vec<(Instance, Seconds)>| async move {
-            let entries = self.load(wanted.iter().map(|(instance, _)| generation_key(instance)).collect()).await?;
-            let generations: Vec<Generation> = entries.into_iter().map(|entry| Some(entry?.stamp)).collect();
+            let generations = self.read_generations(wanted.iter().map(|(instance, _)| instance).collect()).await?;
             wanted
                 .into_iter()
                 .zip(&generations)
@@ -66,12 +62,18 @@ impl Engine {
         reads.share(&wanted, read).await
     }
 
+    /// The generation of each instance, from the store.
+    pub(super) async fn read_generations(&self, instances: Vec<&Instance>) -> Result<Vec<Generation>> {
+        let entries = self.load(instances.into_iter().map(generation_key).collect()).await?;
+        Ok(entries.into_iter().map(|entry| Some(entry?.stamp)).collect())
+    }
+
     pub(super) async fn start_generation(&self, instance: &Instance) -> Result<()> {
         let now = self.clock.now();
         let life = Life { written: now + POSTDATED_BY, expires: now + LIFETIME };
         let record = Value::new(0, Body::Document(Bytes::new())).into_record(generation_key(instance), life);
         self.stores.records.put(vec![record]).await?;
-        tokio::time::sleep(KNOWN_FOR).await;
+        tokio::time::sleep(GENERATION_LEASE).await;
         Ok(())
     }
 }

@@ -22,7 +22,8 @@ pub use self::entry::{blob_key, result_key, seal};
 use self::expiry::ExpiryPolicy;
 pub use self::expiry::PROTECTED_AFTER_WRITE;
 use self::generations::Generations;
-use crate::cache::{Cache, Depth, Description, Lookup, SharedCache, Subject};
+pub use self::results::Purpose;
+use crate::cache::{Cache, Depth, Description, Lookup, ResultAhead, SharedCache, Subject};
 use crate::clock::{Clock, MINUTE, Seconds};
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, VerifiedMap, distinct};
 use crate::error::Result;
@@ -151,9 +152,18 @@ impl Cache for Engine {
     }
 
     async fn get_results(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {
-        let mut outcomes: Vec<_> = self.look_up_each(lookups).await?.collect().await;
+        let mut outcomes: Vec<_> = self.look_up_each(lookups, Purpose::Demand).await?.collect().await;
         outcomes.sort_unstable_by_key(|(index, _)| *index);
-        Ok(outcomes.into_iter().map(|(_, outcome)| outcome).collect())
+        Ok(outcomes.into_iter().map(|(_, found)| found.outcome).collect())
+    }
+
+    async fn get_results_ahead(&self, lookups: &[Lookup]) -> Result<Vec<Option<ResultAhead>>> {
+        let (engine, mut outcomes) = (self.for_one_call(), Vec::from_iter(lookups.iter().map(|_| None)));
+        let mut each = engine.look_up_each(lookups, Purpose::ReadAhead).await?;
+        while let Some((index, found)) = each.next().await {
+            outcomes[index] = Some(found);
+        }
+        Ok(outcomes)
     }
 
     async fn put_results(&self, results: Vec<(ActionKey, ActionResult)>, writer: &str) -> Result<()> {

@@ -1,19 +1,18 @@
 //! Action results. One is a hit only if everything that it names is there, and the hit promises all of it.
 
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryFutureExt};
+use futures::{FutureExt, StreamExt, TryFutureExt};
 use prost::Message;
 
 use super::Engine;
 use super::check::CheckReuse;
 use super::entry::{Entry, Value, result_key};
 use super::expiry::{ExpiryPolicy, Renewal};
-use super::generations::Generation;
 use super::presence::if_time_allows;
-use crate::cache::Lookup;
+use crate::cache::{Generation, Lookup, ResultAhead};
 use crate::content::{ActionKey, ActionResult, Digest, distinct};
 use crate::error::{Error, Result};
-use crate::limits::KIB;
+use crate::limits::{KIB, MIB};
 use crate::task::concurrently;
 use crate::transfer::{files_below_root, files_in_tree};
 
@@ -22,44 +21,85 @@ const CONCURRENT_DIRECTORIES: usize = 4;
 /// A result or a tree above this size waits its turn.
 const LIGHT: u64 = 64 * KIB as u64;
 
+/// A guess is left out if its result names more blobs, more bytes or a larger tree than this. Checking it would take
+/// many requests, which may all be wasted.
+const GUESS_BLOBS: usize = 64;
+const GUESS_BYTES: u64 = 32 * MIB as u64;
+const GUESS_TREE: u64 = 8 * KIB as u64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// A client waits for it.
+    Demand,
+    ReadAhead,
+}
+
+fn is_cheap_to_check(result: &ActionResult) -> bool {
+    let total = |total: u64, blob: Digest| total.saturating_add(blob.size());
+    result.roots().is_empty()
+        && result.blobs().count() <= GUESS_BLOBS
+        && result.blobs().fold(0, total) <= GUESS_BYTES
+        && result.trees().iter().copied().fold(0, total) <= GUESS_TREE
+}
+
 impl Engine {
-    /// Each outcome as soon as it is known, with the index of its lookup.
+    /// Each outcome as soon as it is known, with the index of its lookup. Only a guess can be left out.
     pub async fn look_up_each<'a>(
         &'a self,
         lookups: &'a [Lookup],
-    ) -> Result<BoxStream<'a, (usize, Result<ActionResult>)>> {
+        purpose: Purpose,
+    ) -> Result<BoxStream<'a, (usize, ResultAhead)>> {
         let policy = self.expiry_policy().await?;
         let entries = self.load(lookups.iter().map(|lookup| result_key(&lookup.key)).collect());
-        let generations = self.generations(lookups.iter().map(|lookup| lookup.key.instance()).collect());
-        let (mut entries, generations) = futures::try_join!(entries, generations)?;
-        entries
-            .iter_mut()
-            .zip(generations)
-            .for_each(|(entry, generation)| _ = entry.take_if(|entry| !entry.is_of(generation)));
-        let look_up = move |(index, entry): (usize, Option<Entry>)| async move {
+        let instances = lookups.iter().map(|lookup| lookup.key.instance()).collect();
+        let generations = match purpose {
+            Purpose::Demand => self.generations(instances).left_future(),
+            // The gateway's lease on a generation starts with its call, so a cached one would be too old.
+            Purpose::ReadAhead => self.read_generations(instances).right_future(),
+        };
+        let (entries, generations) = futures::try_join!(entries, generations)?;
+        let look_up = move |(index, (entry, generation)): (usize, (Option<Entry>, Generation))| async move {
             let lookup = &lookups[index];
-            let outcome = match entry.filter(|entry| policy.is_renewable(entry.life)) {
-                Some(entry) => self.look_up(lookup, &entry, policy).await,
+            let outcome = match entry.filter(|entry| entry.is_of(generation) && policy.is_renewable(entry.life)) {
+                Some(entry) => self.check_result(lookup, &entry, purpose, policy).await.transpose()?,
                 None => Err(Error::absent(format_args!("the result of the action {}", lookup.key.action()))),
             };
             match outcome {
+                _ if lookup.key.is_of_build_record() => {}
                 Ok(_) => self.meter().hits.add(1),
-                Err(Error::NotFound(_) | Error::Incomplete(_)) => self.meter().misses.add(1),
+                // A guess that misses is looked up again if a client wants it.
+                Err(Error::NotFound(_) | Error::Incomplete(_)) if purpose == Purpose::Demand => {
+                    self.meter().misses.add(1)
+                }
                 Err(_) => {}
             }
-            (index, outcome)
+            Some((index, ResultAhead { outcome, generation }))
         };
-        Ok(futures::stream::iter(entries.into_iter().enumerate())
+        Ok(futures::stream::iter(entries.into_iter().zip(generations).enumerate())
             .map(look_up)
             .buffer_unordered(CONCURRENT_RESULTS)
+            .filter_map(std::future::ready)
             .boxed())
     }
 
-    async fn look_up(&self, lookup: &Lookup, entry: &Entry, policy: ExpiryPolicy) -> Result<ActionResult> {
+    /// `None` for a guess that is not worth checking.
+    async fn check_result(
+        &self,
+        lookup: &Lookup,
+        entry: &Entry,
+        purpose: Purpose,
+        policy: ExpiryPolicy,
+    ) -> Result<Option<ActionResult>> {
+        if purpose == Purpose::ReadAhead && entry.value.document_length > LIGHT && !lookup.key.is_of_build_record() {
+            return Ok(None);
+        }
         let function = lookup.key.action().function();
         let heavy = &self.shared.heavy_lookups;
         let mut turn = if entry.value.document_length > LIGHT { Some(heavy.acquire().await) } else { None };
         let result = self.read_document(entry, function, policy, move |it| ActionResult::decode(function, it)).await?;
+        if purpose == Purpose::ReadAhead && !is_cheap_to_check(&result) {
+            return Ok(None);
+        }
         if turn.is_none() && (!result.roots().is_empty() || result.trees().iter().any(|tree| tree.size() > LIGHT)) {
             turn = Some(heavy.acquire().await);
         }
@@ -77,7 +117,7 @@ impl Engine {
             if_time_allows(self.check_outputs(&result, policy).and_then(|()| renew())).await;
         }
         drop(turn);
-        Ok(result)
+        Ok(Some(result))
     }
 
     /// Goes on past the first loss, so that the rebuild finds every lost blob missing and uploads it.

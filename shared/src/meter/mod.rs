@@ -10,6 +10,10 @@ use crate::content::{Blob, Digest};
 pub struct Counter(AtomicU64);
 
 impl Counter {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
     pub fn add(&self, amount: u64) {
         self.0.fetch_add(amount, Ordering::Relaxed);
     }
@@ -47,7 +51,7 @@ pub struct Flow {
 
 impl Flow {
     const fn new() -> Self {
-        let [moved, reused, compressed_away] = [const { Counter(AtomicU64::new(0)) }; 3];
+        let [moved, reused, compressed_away] = [const { Counter::new() }; 3];
         Self { moved, reused, compressed_away }
     }
 

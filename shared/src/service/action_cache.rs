@@ -10,7 +10,7 @@ use tonic::{Request, Response};
 use super::batches::Upload;
 use super::{OutcomeSlot, Reply, Services, metadata};
 use crate::access::Caller;
-use crate::cache::{Lookup, only};
+use crate::cache::{ClientLookup, Lookup};
 use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn};
 use crate::error::{Error, Result};
 use crate::limits::{self, MIB};
@@ -23,11 +23,13 @@ const FIELD_OVERHEAD: usize = 8;
 #[tonic::async_trait]
 impl ActionCache for Services {
     async fn get_action_result(&self, request: Request<GetActionResultRequest>) -> Reply<reapi::ActionResult> {
-        let ensure_outputs = self.ensure_outputs || metadata::asks_to_ensure_outputs(&request);
+        let build = metadata::of(&request);
+        let ensure_outputs = self.ensure_outputs || metadata::asks_to_ensure_outputs(&build);
         let (_, extensions, request) = request.into_parts();
         let key = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let lookup = Lookup { key, ensure_outputs };
-        let result = self.look_up(&self.caller(&extensions), &lookup).await;
+        let caller = &self.caller(&extensions);
+        let result = self.cache.look_up(ClientLookup { lookup: lookup.clone(), caller, build: Some(build) }).await;
         OutcomeSlot::fill(&extensions, lookup.key.instance(), &result);
         let mut result = result?.into_message();
         // Buck2 refuses a result without it.
@@ -78,21 +80,6 @@ fn take_inlined(function: HashFn, result: &mut reapi::ActionResult) -> Result<Ve
 }
 
 impl Services {
-    /// Asks for both at once where the caller has an instance to fall back to: most of its hits are there.
-    pub async fn look_up(&self, caller: &Caller, lookup: &Lookup) -> Result<ActionResult> {
-        let Some(instance) = caller.fallback(lookup.key.instance()) else {
-            return only(self.cache.get_results(std::slice::from_ref(lookup)).await);
-        };
-        let fallback = Lookup { key: ActionKey::new(instance.as_str(), lookup.key.action())?, ..lookup.clone() };
-        let mut outcomes = self.cache.get_results(&[lookup.clone(), fallback]).await?;
-        let shared = only(Ok(outcomes.split_off(outcomes.len().min(1))));
-        match (only(Ok(outcomes)), shared) {
-            (own @ Err(Error::Incomplete(_)), Err(Error::NotFound(_))) => own,
-            (Err(Error::NotFound(_) | Error::Incomplete(_)), shared) => shared,
-            (own, _) => own,
-        }
-    }
-
     pub async fn store_result(
         &self,
         caller: &Caller,

@@ -16,14 +16,17 @@ use tonic::{Request, Response};
 use super::capacity::Capacity;
 use super::extras::Extras;
 use super::{Admitted, Reply, caller};
-use crate::cache::{Cache, Content, Depth, Description, Lookup, Subject};
+use crate::cache::{Cache, Content, Depth, Description, Lookup, ResultAhead, Subject};
 use crate::content::{ActionResult, ChunkMap, HashFn, Instance};
-use crate::engine::Engine;
+use crate::engine::{Engine, Purpose};
 use crate::error::{Error, Result};
 use crate::{limits, wire};
 
 /// How long one call works before it reports what it has.
 const STEP_TIME: Duration = Duration::from_secs(18);
+
+/// The same for guesses, which are worth nothing once they are late.
+const READ_AHEAD_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Extension(pub Engine);
@@ -90,8 +93,10 @@ impl Blobs for Extension {
 impl Results for Extension {
     async fn get_results(&self, request: Request<GetResultsRequest>) -> Reply<GetResultsResponse> {
         use get_results_response::item::Outcome;
-        let GetResultsRequest { lookups: asked, wants_offers } = request.into_inner();
-        let (deadline, engine) = (tokio::time::sleep(STEP_TIME), self.0.for_one_call());
+        let GetResultsRequest { lookups: asked, wants_offers, read_ahead } = request.into_inner();
+        let (purpose, time) =
+            if read_ahead { (Purpose::ReadAhead, READ_AHEAD_TIME) } else { (Purpose::Demand, STEP_TIME) };
+        let (deadline, engine) = (tokio::time::sleep(time), self.0.for_one_call());
         at_most(asked.len(), wire::RESULTS_PER_CALL)?;
         let lookups =
             asked.into_iter().map(|it| Ok(Lookup { key: wire::to_key(it.action)?, ensure_outputs: it.ensure_outputs }));
@@ -99,8 +104,9 @@ impl Results for Extension {
         let mut items = vec![get_results_response::Item::default(); lookups.len()];
         let (mut room, mut extras) = (wire::ROOM - lookups.len() * wire::ITEM_OVERHEAD, Extras::default());
 
-        let mut outcomes = Box::pin(engine.look_up_each(&lookups).await?.take_until(deadline));
-        while let Some((index, outcome)) = outcomes.next().await {
+        let mut outcomes = Box::pin(engine.look_up_each(&lookups, purpose).await?.take_until(deadline));
+        while let Some((index, ResultAhead { outcome, generation })) = outcomes.next().await {
+            items[index].generation = read_ahead.then(|| generation.unwrap_or(0));
             items[index].outcome = match outcome {
                 Ok(result) => {
                     let function = lookups[index].key.action().function();

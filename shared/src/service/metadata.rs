@@ -14,7 +14,7 @@ const STANDARD_PAD_INDIFFERENT: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-fn of<T>(request: &Request<T>) -> RequestMetadata {
+pub fn of<T>(request: &Request<T>) -> RequestMetadata {
     from_headers(request.metadata().as_ref())
 }
 
@@ -24,8 +24,8 @@ pub fn from_headers(headers: &HeaderMap) -> RequestMetadata {
 }
 
 /// Buildfarm's convention: the correlated invocations id is a URI with `ENSURE_OUTPUTS_PRESENT=true` in its query.
-pub fn asks_to_ensure_outputs<T>(request: &Request<T>) -> bool {
-    let id = of(request).correlated_invocations_id;
+pub fn asks_to_ensure_outputs(metadata: &RequestMetadata) -> bool {
+    let id = &metadata.correlated_invocations_id;
     let query = id.split('#').next().and_then(|uri| uri.split_once('?')).map_or("", |(_, query)| query);
     form_urlencoded::parse(query.as_bytes()).any(|(name, value)| name == "ENSURE_OUTPUTS_PRESENT" && value == "true")
 }

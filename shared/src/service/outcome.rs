@@ -5,13 +5,25 @@ use std::sync::{Arc, OnceLock};
 use crate::content::Instance;
 use crate::error::{Error, Result};
 
+/// Build records store these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    Hit,
+    Hit = 0,
     /// There is no result, or no longer: it expired or was invalidated.
-    NeverStored,
-    OutputsExpired,
-    Failed,
+    NeverStored = 1,
+    OutputsExpired = 2,
+    Failed = 3,
+}
+
+impl Outcome {
+    pub fn of<T>(lookup: &Result<T>) -> Self {
+        match lookup {
+            Ok(_) => Self::Hit,
+            Err(Error::NotFound(_)) => Self::NeverStored,
+            Err(Error::Incomplete(_)) => Self::OutputsExpired,
+            Err(_) => Self::Failed,
+        }
+    }
 }
 
 pub struct LookupOutcome {
@@ -29,12 +41,7 @@ impl OutcomeSlot {
     }
 
     pub fn fill<T>(extensions: &http::Extensions, instance: &Instance, lookup: &Result<T>) {
-        let outcome = match lookup {
-            Ok(_) => Outcome::Hit,
-            Err(Error::NotFound(_)) => Outcome::NeverStored,
-            Err(Error::Incomplete(_)) => Outcome::OutputsExpired,
-            Err(_) => Outcome::Failed,
-        };
+        let outcome = Outcome::of(lookup);
         if let Some(Self(slot)) = extensions.get() {
             _ = slot.set(LookupOutcome { instance: instance.clone(), outcome });
         }

@@ -1,6 +1,8 @@
 //! What clients do, and what the model makes of each answer.
 
-use idlecache_shared::cache::{Depth, Lookup, SharedCache, only};
+use std::time::Duration;
+
+use idlecache_shared::cache::{Depth, SharedCache};
 use idlecache_shared::clock::Seconds;
 use idlecache_shared::content::{Blob, ChunkMap, Digest, Encoding, compression, distinct};
 use idlecache_shared::error::{Error, Result, optional};
@@ -35,10 +37,25 @@ pub enum Call {
         action: usize,
         ensure_outputs: bool,
     },
+    /// Stores an outcome under every action of the build, as `Build` does.
+    Fill {
+        outcome: usize,
+    },
+    /// Looks up the build's actions as a client does, so that they are recorded and read ahead, and reads an output of
+    /// each hit. It takes this many milliseconds for each.
+    Replay {
+        is_scoped: bool,
+        pace: u64,
+    },
+    /// That action's instance.
+    Invalidate(usize),
+    /// Stores nonsense in place of the build's record.
+    SpoilRecord,
 }
 
 /// One call under way.
 pub struct Caller<'a> {
+    pub node: usize,
     pub cache: SharedCache,
     pub world: &'a World,
     pub universe: &'a Universe,
@@ -59,12 +76,12 @@ impl Caller<'_> {
             Call::Split(index) => self.split(index).await,
             Call::Read(index, start, encoding) => self.read(index, start, encoding).await.map(drop),
             Call::Forge(index) => self.forge(self.universe.phantoms[index]).await,
-            Call::Build { action, outcome } => {
-                let missing = self.find(&self.universe.outcomes[outcome].needs, Depth::Records).await?;
-                futures::future::try_join_all(missing.into_iter().map(|index| self.upload(index))).await?;
-                self.record(action, outcome).await
-            }
-            Call::Record { action, outcome } => self.record(action, outcome).await,
+            Call::Build { action, outcome } => self.build(action..action + 1, outcome).await,
+            Call::Fill { outcome } => self.build(self.universe.build[0].clone(), outcome).await,
+            Call::Replay { is_scoped, pace } => self.replay(is_scoped, Duration::from_millis(pace)).await,
+            Call::Invalidate(action) => self.invalidate(self.universe.actions[action].instance()).await,
+            Call::SpoilRecord => self.spoil_record().await,
+            Call::Record { action, outcome } => self.record(action..action + 1, outcome).await,
             Call::LookUp { action, ensure_outputs } => self.look_up(action, ensure_outputs).await,
         }
     }
@@ -74,7 +91,7 @@ impl Caller<'_> {
     }
 
     /// The cache has called an item present.
-    fn present(&self, index: usize) {
+    pub fn present(&self, index: usize) {
         let (item, mut ledger) = (self.item(index), self.ledger.lock());
         assert!(ledger.sent.contains(&item.digest), "item {index} is present, but was never sent");
         if !ledger.is_damaged(item) {
@@ -113,7 +130,7 @@ impl Caller<'_> {
         Ok(())
     }
 
-    async fn find(&self, indexes: &[usize], depth: Depth) -> Result<Vec<usize>> {
+    pub async fn find(&self, indexes: &[usize], depth: Depth) -> Result<Vec<usize>> {
         let asked: Vec<Digest> = indexes.iter().map(|it| self.item(*it).digest).chain(self.universe.phantoms).collect();
         let missing = self.cache.find_missing(&asked, depth).await?;
         assert!(self.universe.phantoms.iter().all(|phantom| missing.contains(phantom)), "a forgery was stored");
@@ -177,42 +194,6 @@ impl Caller<'_> {
             Error::Invalid(_) => self.tally.count("forgery refused"),
             Error::NotFound(_) => {}
             fault => return Err(fault),
-        }
-        Ok(())
-    }
-
-    async fn record(&self, action: usize, outcome: usize) -> Result<()> {
-        self.ledger.lock().outcomes.entry(action).or_default().insert(outcome);
-        self.recorded.lock().push((action, outcome, false));
-        let (key, result) = (self.universe.actions[action].clone(), self.universe.outcomes[outcome].result.clone());
-        self.cache.put_results(vec![(key, result)], "").await?;
-        self.recorded.lock().push((action, outcome, true));
-        self.ledger.lock().promise(Subject::Action(action), self.began + self.world.promised_time());
-        Ok(())
-    }
-
-    async fn look_up(&self, action: usize, ensure_outputs: bool) -> Result<()> {
-        let lookup = Lookup { key: self.universe.actions[action].clone(), ensure_outputs };
-        let hit = optional(only(self.cache.get_results(&[lookup]).await))?;
-        let possible = self.ledger.lock().outcomes.get(&action).cloned().unwrap_or_default();
-        let Some(hit) = hit else {
-            let promised = |subject| self.before.must_be_present(subject, self.world.now());
-            let complete =
-                |outcome: &usize| self.universe.outcomes[*outcome].needs.iter().all(|it| promised(Subject::Item(*it)));
-            self.tally.count("miss");
-            assert!(
-                !promised(Subject::Action(action)) || (ensure_outputs && !possible.iter().all(complete)),
-                "action {action} must hit"
-            );
-            return Ok(());
-        };
-        let outcome = hit.message().exit_code as usize;
-        self.tally.count("hit");
-        assert!(possible.contains(&outcome), "action {action} has outcome {outcome}, not one of {possible:?}");
-        assert!(hit.message() == self.universe.outcomes[outcome].result.message(), "outcome {outcome} has changed");
-        if ensure_outputs {
-            self.universe.outcomes[outcome].needs.iter().for_each(|index| self.present(*index));
-            self.ledger.lock().promise(Subject::Action(action), self.began + self.world.promised_time());
         }
         Ok(())
     }

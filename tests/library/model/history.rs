@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use idlecache_gateway::read_ahead::HOLD_FOR;
 use idlecache_shared::cache::{Depth, Lookup, only};
 use idlecache_shared::clock::{DAY, HOUR, MINUTE, Seconds};
 use idlecache_shared::content::{Blob, Encoding, distinct};
@@ -14,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use super::calls::{Call, Caller};
 use super::ledger::{Ledger, Subject};
-use super::universe::Universe;
+use super::universe::{SINGLE_ACTIONS, Universe};
 use super::world::{Kind, LAST_NODE_WITHOUT_CACHE, NODES, World};
 
 const STEPS: usize = 30;
@@ -32,7 +33,14 @@ impl Tally {
     pub fn assert_everything_happened(&self) {
         let counts = self.0.lock();
         let calls = ["hit", "miss", "read", "not found", "missing", "forgery refused", "fault", "full", "death"];
-        for what in calls.into_iter().chain(["healed", "shortened", "lengthened", "promise checked"]) {
+        for what in calls.into_iter().chain([
+            "invalidation",
+            "record spoiled",
+            "healed",
+            "shortened",
+            "lengthened",
+            "promise checked",
+        ]) {
             assert!(counts.contains_key(what), "no history had: {what}");
         }
     }
@@ -104,13 +112,49 @@ impl History<'_> {
             30..34 if in_cloud => self.damage(),
             34..40 if in_cloud => self.heal().await,
             40..43 if in_cloud => self.change_retention(),
-            _ => self.make_calls().await,
+            43..53 => self.rebuild().await,
+            _ => {
+                let calls = (0..self.random.usize(1..6))
+                    .map(|_| (self.random.usize(..NODES), self.pick_call(), self.random.u64(..200)));
+                let calls = calls.collect();
+                self.make_calls(calls).await;
+            }
         }
+    }
+
+    /// A build's results are stored and a build leaves its record. Then builds follow that, beside what could outdate
+    /// whatever they have read ahead.
+    async fn rebuild(&mut self) {
+        // The outcomes with a large directory or many chunks take long.
+        let outcome = |random: &mut fastrand::Rng| random.choice([0, 0, 1, 4, 5]).unwrap();
+        let (random, build) = (&mut self.random.fork(), &self.universe.build);
+        let first = vec![
+            (random.usize(..NODES), Call::Fill { outcome: outcome(random) }, 0),
+            (random.usize(1..NODES), Call::Replay { is_scoped: false, pace: 0 }, 1000),
+        ];
+        self.make_calls(first).await;
+        let (node, mut calls) = (random.usize(1..NODES), Vec::new());
+        for node in [node, random.usize(1..NODES)] {
+            let replay = Call::Replay { is_scoped: random.bool(), pace: random.choice([50, 300, 1200]).unwrap() };
+            calls.push((node, replay, random.u64(..500)));
+        }
+        for _ in 0..random.usize(..5) {
+            let action = random.usize(build[0].start..build[1].end);
+            let call = match random.u8(..8) {
+                0 | 1 => Call::Invalidate(action),
+                2 => Call::SpoilRecord,
+                3 | 4 => Call::Fill { outcome: outcome(random) },
+                _ => Call::Build { action, outcome: outcome(random) },
+            };
+            let start = if matches!(call, Call::SpoilRecord) { 0 } else { random.u64(..3000) };
+            calls.push((if random.bool() { node } else { random.usize(..NODES) }, call, start));
+        }
+        self.make_calls(calls).await;
     }
 
     fn pick_call(&mut self) -> Call {
         let (random, universe) = (&mut self.random, self.universe);
-        let (item, action) = (random.usize(..universe.common), random.usize(..universe.actions.len()));
+        let (item, action) = (random.usize(..universe.common), random.usize(..SINGLE_ACTIONS));
         // The last outcome has a large directory, and takes long.
         let outcome = random.usize(..universe.outcomes.len() - usize::from(random.clone().u8(..4) > 0));
         let depth = if random.u8(..4) == 0 { Depth::Objects } else { Depth::Records };
@@ -125,6 +169,7 @@ impl History<'_> {
             50..53 => Call::Forge(random.usize(..2)),
             53..70 => Call::Build { action, outcome },
             70..74 => Call::Record { action, outcome },
+            74..76 => Call::Invalidate(action),
             _ => Call::LookUp { action, ensure_outputs: random.u8(..6) > 0 },
         }
     }
@@ -132,16 +177,17 @@ impl History<'_> {
     fn caller(&self, node: usize) -> Caller<'_> {
         let Self { world, universe, tally, ledger, recorded, .. } = self;
         let before = ledger.lock().clone();
-        Caller { cache: world.node(node), began: world.now(), before, world, universe, tally, ledger, recorded }
+        Caller { node, cache: world.node(node), began: world.now(), before, world, universe, tally, ledger, recorded }
     }
 
-    async fn make_calls(&mut self) {
+    /// Each call has its node, and the millisecond at which it starts.
+    async fn make_calls(&mut self, calls: Vec<(usize, Call, u64)>) {
         let in_cloud = self.world.kind != Kind::Embedded;
         let faults = if in_cloud { self.random.choice([0, 0, 0, 3, 10, 40]).unwrap() } else { 0 };
         let mut plans = Vec::new();
-        for _ in 0..self.random.usize(1..6) {
+        for (node, call, start) in calls {
             let death = (self.random.u8(..8) == 0).then(|| self.random.u64(..250));
-            plans.push((self.random.usize(..NODES), self.pick_call(), self.random.u64(..200), death));
+            plans.push((node, call, start, death));
         }
         let tick = if self.random.u8(..4) == 0 { self.random.u64(..5 * MINUTE) } else { 0 };
         self.log
@@ -181,10 +227,18 @@ impl History<'_> {
     async fn settle(&self) {
         sleep(Duration::from_secs(120)).await;
         self.world.injector.set(0);
-        let recorded = std::mem::take(&mut *self.recorded.lock());
+        let (recorded, mut ledger) = (std::mem::take(&mut *self.recorded.lock()), self.ledger.lock());
         for (action, ..) in recorded.iter().filter(|(.., acknowledged)| *acknowledged) {
             let rivals = recorded.iter().filter(|(other, ..)| other == action).map(|(_, outcome, _)| *outcome);
-            self.ledger.lock().outcomes.insert(*action, rivals.collect());
+            for earlier in ledger.outcomes.insert(*action, rivals.collect()).into_iter().flatten() {
+                ledger.replaced.insert((*action, earlier), self.world.now() + HOLD_FOR);
+            }
+        }
+        let settled = ledger.next_event();
+        ledger.written.values_mut().for_each(|moment| *moment = settled.min(*moment));
+        // An invalidation that was cut short has not waited its second.
+        if !std::mem::take(&mut ledger.invalidating).is_empty() {
+            self.world.clock.advance(1);
         }
     }
 

@@ -23,11 +23,28 @@ pub struct Ledger {
     pub sent: HashSet<Digest>,
     /// The outcomes that each action may have.
     pub outcomes: BTreeMap<usize, BTreeSet<usize>>,
+    /// Outcomes that were replaced, with the time until which a node that has read them ahead may still serve them.
+    pub replaced: BTreeMap<(usize, usize), Seconds>,
+    /// Counts up, to tell the order of writes and invalidations.
+    pub events: u64,
+    /// For each action and outcome, the last moment at which a write of it may still have taken effect.
+    pub written: BTreeMap<(usize, usize), u64>,
+    /// For each instance, when its last finished invalidation began.
+    pub invalidated: BTreeMap<String, u64>,
+    /// The instances that an invalidation may yet reach. Their results are promised nothing.
+    pub invalidating: BTreeSet<String>,
+    /// For each node and action, when the last write that the node acknowledged began.
+    pub written_through: BTreeMap<(usize, usize), u64>,
     /// Nothing is promised about what needs one of these, until it has been healed.
     pub damaged: HashSet<Digest>,
 }
 
 impl Ledger {
+    pub fn next_event(&mut self) -> u64 {
+        self.events += 1;
+        self.events
+    }
+
     pub fn promise(&mut self, subject: Subject, until: Seconds) {
         let known = self.promises.entry(subject).or_default();
         *known = until.max(*known);

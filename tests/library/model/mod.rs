@@ -10,11 +10,14 @@ pub mod fake_aws;
 pub mod faults;
 mod history;
 mod ledger;
+mod results;
 mod universe;
 mod world;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
+
+use idlecache_gateway::read_ahead::{BYTES, RESULTS};
 
 use self::history::Tally;
 use self::universe::Universe;
@@ -43,8 +46,13 @@ fn no_history_breaks_a_promise() {
     std::thread::scope(|scope| {
         (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(run))
     });
-    println!("{} histories: {tally}", seeds.end - seeds.start);
+    let read_ahead = [RESULTS.used.get(), BYTES.used.get()];
+    println!(
+        "{} histories: {tally}; results and bytes served from read-ahead: {read_ahead:?}",
+        seeds.end - seeds.start
+    );
     if seeds.end - seeds.start >= QUICK_SEEDS.end {
         tally.assert_everything_happened();
+        assert!(read_ahead.iter().all(|used| *used > 100), "too little was read ahead");
     }
 }

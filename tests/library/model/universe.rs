@@ -1,5 +1,7 @@
 //! The few blobs and results that every history uses, so that its calls collide.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use idlecache_proto::reapi;
 use idlecache_shared::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, HashFn, MAX_CHUNK, cut};
@@ -9,6 +11,10 @@ use prost::Message;
 use crate::testing::{directory, noise};
 
 pub const INLINE_LIMIT: usize = 200;
+/// The actions that are not part of a build, and those that are.
+pub const SINGLE_ACTIONS: usize = 3;
+pub const BUILD: usize = 10;
+pub const SCOPE: &str = "pr";
 /// The faster of the two.
 const FUNCTION: HashFn = HashFn::Blake3;
 
@@ -40,6 +46,8 @@ pub struct Universe {
     /// Any of these may be stored under any of the actions. Its exit code is its index.
     pub outcomes: Vec<Outcome>,
     pub actions: Vec<ActionKey>,
+    /// The actions of a build, in the default instance and then in the scope that falls back to it.
+    pub build: [Range<usize>; 2],
     /// Of bytes that nobody has.
     pub phantoms: [Digest; 2],
 }
@@ -113,11 +121,18 @@ impl Universe {
             needs,
         };
         let action = |(instance, seed)| ActionKey::new(instance, FUNCTION.digest(&[seed])).unwrap();
+        let of_a_build = |instance| (10..10 + BUILD as u8).map(move |seed| (instance, seed));
         let phantom =
             |index: usize| Digest::parse(FUNCTION, &format!("{index:064}"), items[index].plain.len() as i64).unwrap();
         Self {
             outcomes: (0..).zip(outcomes).map(outcome).collect(),
-            actions: [("", 0), ("", 1), ("other", 0)].map(action).into(),
+            actions: [("", 0), ("", 1), ("other", 0)]
+                .into_iter()
+                .chain(of_a_build(""))
+                .chain(of_a_build(SCOPE))
+                .map(action)
+                .collect(),
+            build: [SINGLE_ACTIONS..SINGLE_ACTIONS + BUILD, SINGLE_ACTIONS + BUILD..SINGLE_ACTIONS + 2 * BUILD],
             phantoms: [phantom(2), phantom(6)],
             common,
             items,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use idlecache_gateway::embedded::Embedded;
+use idlecache_gateway::read_ahead::ReadAhead;
 use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{Clock, DAY, HOUR, Seconds};
@@ -20,7 +21,7 @@ use super::universe::INLINE_LIMIT;
 use crate::rig::{credentials, embedded};
 use crate::testing::{MemoryStore, TestClock};
 
-/// Two servers, a gateway, and a gateway that may have a local cache.
+/// Two servers, a gateway, and a gateway that may have a local cache. All but the first read ahead.
 pub const NODES: usize = 4;
 pub const LAST_NODE_WITHOUT_CACHE: usize = 2;
 /// Not all of the universe fits.
@@ -77,6 +78,11 @@ impl World {
     }
 
     fn start(&self, node: usize) -> SharedCache {
+        let cache = self.connect(node);
+        if node == 0 || self.kind == Kind::Embedded { cache } else { ReadAhead::new(self.clock.clone()).over(cache) }
+    }
+
+    fn connect(&self, node: usize) -> SharedCache {
         if node < 2 || self.kind == Kind::Embedded {
             return self.engine().as_cache();
         }
@@ -133,7 +139,8 @@ impl World {
         let shards = self.dir.iter().flat_map(|dir| dir.path().join("objects").read_dir()).flatten();
         let files: usize = shards.map(|shard| shard.unwrap().path().read_dir().unwrap().count()).sum();
         let state = self.memory.state();
-        files + state.objects.len() + state.records.len()
+        // An invalidation is remembered for ten years.
+        files + state.objects.len() + state.records.keys().filter(|key| !key.as_str().contains("/era/")).count()
     }
 
     /// Deletes or corrupts a blob's object or record, if it has one.

@@ -47,7 +47,8 @@ async fn each_call_of_a_build_makes_these_requests() {
     let (action, result) = (Blob::random(8).digest, with_files(&all));
 
     let miss = async { cold.client.result(&action).await.unwrap_err() };
-    assert_eq!(audit.bill(&cold, miss).await, [1, 0, 0, 0, 1]);
+    // A build's first lookups each read one more item, in search of a build record.
+    assert_eq!(audit.bill(&cold, miss).await, [1, 0, 0, 0, 2]);
     assert_eq!(audit.bill(&cold, async { cold.client.missing(&all).await.unwrap() }).await, [1, 0, 0, 0, 3]);
     assert_eq!(audit.bill(&cold, cold.client.put(tiny)).await, [1, 0, 0, 1, 1]);
     assert_eq!(audit.bill(&cold, cold.client.put(inline)).await, [1, 0, 0, 4, 1]);
@@ -56,7 +57,7 @@ async fn each_call_of_a_build_makes_these_requests() {
     let update = async { cold.client.update_result(&action, &result).await.unwrap() };
     assert_eq!(audit.bill(&cold, update).await, [1, 0, 0, 1, 0]);
 
-    assert_eq!(audit.bill(&warm, async { warm.client.result(&action).await.unwrap() }).await, [1, 0, 1, 0, 4]);
+    assert_eq!(audit.bill(&warm, async { warm.client.result(&action).await.unwrap() }).await, [1, 0, 1, 0, 5]);
     let read =
         async |blob: &Blob| assert_same(&warm.client.read(&blob.digest, Encoding::Zstd).await.unwrap(), &blob.data);
     assert_eq!(audit.bill(&warm, read(tiny)).await, [0; 5]);

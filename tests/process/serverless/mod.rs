@@ -10,6 +10,7 @@ mod local_cache;
 mod logs;
 mod plain_clients;
 mod presigned;
+mod read_ahead;
 pub mod rig;
 mod sizes;
 mod startup;

@@ -15,7 +15,8 @@ use http::request::Parts;
 use http::{Request, StatusCode, header};
 use idlecache_proto::web::Place;
 use idlecache_shared::access::Caller;
-use idlecache_shared::cache::SharedCache;
+use idlecache_shared::cache::{ClientLookup, Lookup, SharedCache};
+use idlecache_shared::content::ActionResult;
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::limits::{BLOB_SIZE, RESULT_SIZE};
 use idlecache_shared::service::Services;
@@ -82,6 +83,12 @@ impl HttpCache {
             }
             outcome => outcome.map_err(HttpError).into_response(),
         }
+    }
+
+    async fn look_up(&self, call: &Call, lookup: Lookup) -> Result<ActionResult> {
+        // These clients say nothing about their builds.
+        let build = (call.address.route.method == "GET").then(Default::default);
+        self.services.cache().look_up(ClientLookup { lookup, caller: &call.caller, build }).await
     }
 
     async fn dispatch(&self, call: &Call, body: Body) -> Result<Response> {

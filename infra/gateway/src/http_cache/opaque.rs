@@ -27,7 +27,7 @@ fn key(Call { address, .. }: &Call) -> Result<ActionKey> {
 impl HttpCache {
     pub(super) async fn find_entry(&self, call: &Call) -> Result<Digest> {
         let absent = || Error::absent(quoted(&call.address.key));
-        match self.services.look_up(&call.caller, &Lookup { key: key(call)?, ensure_outputs: true }).await {
+        match self.look_up(call, Lookup { key: key(call)?, ensure_outputs: true }).await {
             Ok(result) => result.blobs().next().ok_or_else(absent),
             Err(Error::NotFound(_)) => Err(absent()),
             Err(error) => Err(error),

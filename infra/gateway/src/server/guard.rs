@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tower::ServiceExt;
 
 use super::routes::{is_grpc, router};
-use crate::backend::Backend;
+use crate::backend::{Backend, Opened};
 use crate::http_cache::{HttpCache, HttpError};
 use crate::stats::Stats;
 use crate::upstream::Upstream;
@@ -38,6 +38,7 @@ enum Authority {
 
 /// Each token calls upstream by itself, in batches of its own, so that upstream judges every call by its real sender.
 struct Sessions {
+    backend: Arc<Backend>,
     upstream: Arc<Upstream>,
     http_cache: HttpCache,
     stats: Arc<Stats>,
@@ -55,19 +56,20 @@ struct Session {
 }
 
 pub fn guarded(
-    storage: Backend,
+    backend: Arc<Backend>,
     http_cache: &HttpCache,
     stats: Arc<Stats>,
     rules: Rules,
     admits_anonymous_readers: bool,
 ) -> Router {
     let router = router(http_cache, stats.clone());
-    let authority = match storage {
-        Backend::Stores(_, grants) => Authority::Here(Authenticator::new(grants, rules, Arc::new(SystemClock))),
-        Backend::Gateway(upstream) => {
+    let authority = match &backend.storage {
+        Opened::Stores(_, grants) => Authority::Here(Authenticator::new(grants.clone(), rules, Arc::new(SystemClock))),
+        Opened::Gateway(upstream) => {
             let known = Mutex::new(LruCache::new(SESSIONS));
             Authority::Upstream(Sessions {
-                upstream,
+                upstream: upstream.clone(),
+                backend: backend.clone(),
                 http_cache: http_cache.clone(),
                 stats,
                 known,
@@ -127,7 +129,8 @@ impl Sessions {
             Err(refusal @ Error::Unauthenticated(_)) => return Err(refusal),
             Err(fault) => return Err(Error::Unavailable(format!("can't check the token: {fault}"))),
         };
-        let new_router = || router(&self.http_cache.over(upstream.clone()), self.stats.clone());
+        let new_router =
+            || router(&self.http_cache.over(self.backend.reading_ahead(upstream.clone())), self.stats.clone());
         Ok(Session { router: known.map_or_else(new_router, |known| known.router), upstream, caller, checked: now })
     }
 }

@@ -9,6 +9,7 @@ mod windows;
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -23,8 +24,9 @@ use tokio_util::task::AbortOnDropHandle;
 use self::connection::Connections;
 pub use self::guard::guarded;
 pub use self::routes::router;
+use crate::backend::Backend;
 
-/// Under the 30 s that container schedulers wait before they kill.
+/// With the time to store the builds' records, under the 30 s that container schedulers wait before they kill.
 const DRAIN_TIME: Duration = Duration::from_secs(25);
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -41,25 +43,33 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 pub struct Server {
     draining: CancellationToken,
     task: AbortOnDropHandle<()>,
+    backend: Arc<Backend>,
 }
 
 impl Server {
-    pub fn start(listener: TcpListener, tls: Option<TlsAcceptor>, router: Router, services: Services) -> Self {
+    pub fn start(
+        listener: TcpListener,
+        tls: Option<TlsAcceptor>,
+        router: Router,
+        services: Services,
+        backend: Arc<Backend>,
+    ) -> Self {
         let connections = Connections::new(router, tls);
         let draining = connections.draining.clone();
         let task = tokio::spawn(async move {
             accept(listener, &connections).await.join_all().await;
             services.drain().await;
         });
-        Self { draining, task: AbortOnDropHandle::new(task) }
+        Self { draining, task: AbortOnDropHandle::new(task), backend }
     }
 
-    /// Lets the calls that are under way finish.
+    /// Lets the calls that are under way finish, and then stores the builds' records.
     pub async fn drain(self) {
         self.draining.cancel();
         if tokio::time::timeout(DRAIN_TIME, self.task).await.is_err() {
             tracing::warn!("stopping with calls unfinished");
         }
+        self.backend.finish().await;
     }
 }
 

@@ -34,6 +34,17 @@ impl Stats {
             saved.with_label_values(&[direction, "chunking"]).inc_by(bytes.saved_by_chunking as f64);
             saved.with_label_values(&[direction, "compression"]).inc_by(bytes.saved_by_compression as f64);
         }
+        let results =
+            counter("idlecache_read_ahead_results_total", "Results fetched before a client asked.", &["state"])?;
+        let bytes =
+            counter("idlecache_read_ahead_bytes_total", "Blobs' bytes fetched before a client asked.", &["state"])?;
+        let ahead = report.read_ahead;
+        for (state, counts) in
+            [("fetched", [ahead.results, ahead.bytes]), ("used", [ahead.results_used, ahead.bytes_used])]
+        {
+            results.with_label_values(&[state]).inc_by(counts[0] as f64);
+            bytes.with_label_values(&[state]).inc_by(counts[1] as f64);
+        }
         let used = counter("idlecache_usage_total", "What AWS bills for, used by this process's calls.", &["item"])?;
         let cost = counter("idlecache_cost_dollars_total", "That usage at list prices.", &["item"])?;
         for item in Item::all() {

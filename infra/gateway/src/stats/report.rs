@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{HISTORY, Stats};
 use crate::backend::StorageKind;
+use crate::read_ahead::{BYTES, RESULTS};
 
 #[derive(Serialize, Deserialize)]
 pub struct Report {
@@ -20,6 +21,9 @@ pub struct Report {
     pub lookups: Lookups,
     pub up: Bytes,
     pub down: Bytes,
+    /// Absent in the JSON of the first release.
+    #[serde(default)]
+    pub read_ahead: ReadAhead,
     /// `None` for a directory.
     pub cost: Option<Cost>,
     pub latency: Vec<Latency>,
@@ -42,6 +46,15 @@ pub struct Bytes {
     pub moved: u64,
     pub saved_by_chunking: u64,
     pub saved_by_compression: u64,
+}
+
+/// What was fetched before a client asked, and how much of that one then asked for. Bytes are counted uncompressed.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct ReadAhead {
+    pub results: u64,
+    pub results_used: u64,
+    pub bytes: u64,
+    pub bytes_used: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -142,6 +155,12 @@ impl Stats {
             lookups: counts.total,
             up: Bytes::of(&UP),
             down: Bytes::of(&DOWN),
+            read_ahead: ReadAhead {
+                results: RESULTS.fetched.get(),
+                results_used: RESULTS.used.get(),
+                bytes: BYTES.fetched.get(),
+                bytes_used: BYTES.used.get(),
+            },
             cost: (self.storage != StorageKind::Directory).then_some(cost),
             latency,
             minutes: counts.minutes.iter().filter(|minute| minute.start + HISTORY > now).cloned().collect(),

@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use idlecache_shared::clock::Seconds;
 use idlecache_shared::error::printable;
 
-use super::report::{Lookups, Report};
+use super::report::{Lookups, ReadAhead, Report};
 
 pub fn size(bytes: u64) -> String {
     ByteSize(bytes).display().si().to_string()
@@ -55,6 +55,11 @@ impl Report {
             let [moved, chunking, compression] =
                 [bytes.moved, bytes.saved_by_chunking, bytes.saved_by_compression].map(size);
             lines.push(format!("{moved} {direction}; saved {chunking} by chunking and {compression} by compression"));
+        }
+        let ReadAhead { results, results_used, bytes, bytes_used } = self.read_ahead;
+        if results > 0 || bytes > 0 {
+            let [bytes, bytes_used] = [bytes, bytes_used].map(size);
+            lines.push(format!("read ahead {results} results and {bytes}; used {results_used} and {bytes_used}"));
         }
         lines.extend(self.cost.as_ref().map(|cost| {
             let [requests, transfer] = [cost.request_dollars, cost.transfer_dollars].map(dollars);

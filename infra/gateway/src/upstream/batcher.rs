@@ -1,5 +1,5 @@
-//! Merges whatever is waiting into the next upstream call. When few calls are under way, nothing waits unless its
-//! sender asks for that.
+//! Merges whatever is waiting into the next upstream call. When few calls are under way, an item waits only a moment
+//! for others, unless its sender asks for longer.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
@@ -21,6 +21,8 @@ use super::{Client, garbled};
 const EAGER_CALLS: usize = 4;
 /// ...or one that has waited this long behind slow ones.
 const MAX_WAIT: Duration = Duration::from_millis(250);
+/// A build's jobs that got their replies together ask again together, within this time. So they go on sharing calls.
+const LINGER: Duration = Duration::from_millis(1);
 const MAX_CALLS: usize = 16;
 
 type Call<Kind, In, Out> = Arc<dyn Fn(Kind, Vec<In>) -> BoxFuture<'static, Result<Vec<Out>>> + Send + Sync>;
@@ -59,13 +61,13 @@ where
 
     /// The output of each item, which comes with its kind and weight.
     pub async fn run(&self, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
-        self.run_after(None, items).await
+        self.run_after(Instant::now() + LINGER, items).await
     }
 
-    /// The same, but these start no call before `start`. They still go with any other that starts.
-    pub async fn run_after(&self, start: Option<Instant>, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
+    /// The same, but these start a call only from `start` on. They still go with any other that starts.
+    pub async fn run_after(&self, start: Instant, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
         let arrived = Instant::now();
-        let start = start.unwrap_or(arrived);
+
         let (mut kinds, mut replies) = (HashMap::<Kind, Vec<_>>::new(), Vec::new());
         for (kind, item, weight) in items {
             let (reply, receiver) = oneshot::channel();

@@ -27,7 +27,7 @@ use idlecache_proto::extension::{
 use idlecache_proto::reapi::{FindMissingBlobsRequest, FindMissingBlobsResponse};
 use idlecache_proto::routes;
 use idlecache_shared::access::{Caller, Token};
-use idlecache_shared::cache::{Cache, Content, Depth, Description, Lookup, Subject};
+use idlecache_shared::cache::{Cache, Content, Depth, Description, Lookup, ResultAhead, Subject};
 use idlecache_shared::clock::Clock;
 use idlecache_shared::content::{
     ActionKey, ActionResult, Blob, ChunkMap, Digest, HashFn, Instance, VerifiedMap, distinct,
@@ -146,6 +146,13 @@ async fn find(client: Arc<Client>, (function, depth): (HashFn, Depth), digests: 
     Ok(digests.iter().map(|digest| !missing.contains(digest)).collect())
 }
 
+/// Whether sending these blobs takes less time than a call to ask if upstream has them. It stores none of them twice.
+fn is_cheaper_to_send(digests: &[Digest]) -> bool {
+    const BLOBS: usize = 16;
+    const BYTES: u64 = 128 * 1024;
+    digests.len() <= BLOBS && digests.iter().map(|digest| digest.size().min(BYTES + 1)).sum::<u64>() <= BYTES
+}
+
 /// A bad reply is a fault of upstream, not of the caller's request.
 fn garbled(cause: impl std::fmt::Display) -> Error {
     Error::Unavailable(format!("upstream's reply is garbled: {cause}"))
@@ -161,9 +168,14 @@ impl Cache for Upstream {
         let known = |digest: &Digest| {
             digest.is_empty_blob() || (depth == Depth::Records && self.recent.says(*digest) == Some(true))
         };
+        let follows_a_miss = depth == Depth::Records && self.recent.take_miss(digests);
         let mut digests = distinct(digests.iter().copied().filter(|digest| !known(digest)));
-        let missing = self.ask_missing(&digests, depth).await?;
-        digests.retain(|digest| missing.contains(digest));
+        if follows_a_miss && is_cheaper_to_send(&digests) {
+            self.recent.assume_absent(&digests);
+        } else {
+            let missing = self.ask_missing(&digests, depth).await?;
+            digests.retain(|digest| missing.contains(digest));
+        }
         if depth == Depth::Records {
             self.uploads.siblings.expect(&digests);
         }
@@ -203,7 +215,11 @@ impl Cache for Upstream {
     }
 
     async fn get_results(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {
-        self.look_up(lookups).await
+        self.look_up_batched(lookups).await
+    }
+
+    async fn get_results_ahead(&self, lookups: &[Lookup]) -> Result<Vec<Option<ResultAhead>>> {
+        self.look_up_ahead(lookups).await
     }
 
     async fn put_results(&self, results: Vec<(ActionKey, ActionResult)>, _writer: &str) -> Result<()> {

@@ -16,6 +16,8 @@ const OUTPUT_TIME: Seconds = 10 * MINUTE;
 /// Each has 4 KiB at most.
 const OUTPUTS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 
+const MISSES: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+
 /// How often upstream has turned out to have lost something. It is read before a call, and that call's "present" is
 /// repeated only while the count stays the same.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,11 +34,18 @@ struct State {
     answers: LruCache<Digest, (Option<LossCount>, Seconds)>,
     /// The stored forms of tiny outputs that came with their hit, unverified.
     outputs: LruCache<Digest, (Bytes, Seconds)>,
+    /// Actions whose lookups missed, and whose outputs have not been asked about yet.
+    misses: LruCache<Digest, ()>,
 }
 
 impl Recent {
     pub fn new(clock: Arc<dyn Clock>) -> Self {
-        let state = State { losses: LossCount(0), answers: LruCache::new(ANSWERS), outputs: LruCache::new(OUTPUTS) };
+        let state = State {
+            losses: LossCount(0),
+            answers: LruCache::new(ANSWERS),
+            outputs: LruCache::new(OUTPUTS),
+            misses: LruCache::new(MISSES),
+        };
         Self { clock, state: Mutex::new(state) }
     }
 
@@ -61,6 +70,22 @@ impl Recent {
             }
             state.answers.put(digest, (present.then_some(losses), now));
         }
+    }
+
+    /// Lets their uploads go ahead without a question.
+    pub fn assume_absent(&self, digests: &[Digest]) {
+        let (mut state, now) = (self.state.lock(), self.clock.now());
+        digests.iter().for_each(|digest| _ = state.answers.put(*digest, (None, now)));
+    }
+
+    pub fn note_miss(&self, action: Digest) {
+        self.state.lock().misses.put(action, ());
+    }
+
+    /// Whether one of these is an action that missed. A client that has run it asks about it together with its outputs.
+    pub fn take_miss(&self, digests: &[Digest]) -> bool {
+        let misses = &mut self.state.lock().misses;
+        digests.iter().any(|digest| misses.pop(digest).is_some())
     }
 
     pub fn keep_output(&self, digest: Digest, stored: &[u8]) {

@@ -8,7 +8,7 @@ use idlecache_proto::extension::{
     get_results_response, put_results_request,
 };
 use idlecache_proto::routes;
-use idlecache_shared::cache::Lookup;
+use idlecache_shared::cache::{Lookup, ResultAhead};
 use idlecache_shared::content::{ActionKey, ActionResult};
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::singleflight::SingleFlight;
@@ -16,7 +16,7 @@ use idlecache_shared::task::concurrently;
 use idlecache_shared::wire;
 use prost::Message;
 
-use super::batcher::Batcher;
+use super::batcher::{Batcher, one_each};
 use super::{Client, Upstream, garbled};
 
 const LEAST_WEIGHT: usize = wire::ROOM.div_ceil(wire::RESULTS_PER_CALL);
@@ -41,12 +41,15 @@ impl Results {
 }
 
 async fn get(client: Arc<Client>, (): (), lookups: Vec<Lookup>) -> Result<Vec<get_results_response::Item>> {
+    Ok(client.call::<GetResultsResponse>(routes::GET_RESULTS, request(&lookups, false)).await?.items)
+}
+
+fn request(lookups: &[Lookup], read_ahead: bool) -> GetResultsRequest {
     let lookup = |it: &Lookup| get_results_request::Lookup {
         action: Some(wire::from_key(&it.key)),
         ensure_outputs: it.ensure_outputs,
     };
-    let request = GetResultsRequest { lookups: lookups.iter().map(lookup).collect(), wants_offers: true };
-    Ok(client.call::<GetResultsResponse>(routes::GET_RESULTS, request).await?.items)
+    GetResultsRequest { lookups: lookups.iter().map(lookup).collect(), wants_offers: true, read_ahead }
 }
 
 async fn put(client: Arc<Client>, (): (), items: Vec<put_results_request::Item>) -> Result<Vec<()>> {
@@ -55,15 +58,39 @@ async fn put(client: Arc<Client>, (): (), items: Vec<put_results_request::Item>)
 }
 
 impl Upstream {
-    pub(super) async fn look_up(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {
+    pub(super) async fn look_up_batched(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {
         let ask = |keys: Vec<Lookup>| async {
             let items =
                 self.results.lookups.run(keys.iter().map(|it| ((), it.clone(), LEAST_WEIGHT)).collect()).await?;
-            let receive = |(lookup, item)| async move { Ok(self.receive(lookup, item).await) };
+            let receive = |(lookup, item): (Lookup, _)| async move {
+                let action = lookup.key.action();
+                let outcome = self.receive(lookup, item).await;
+                if matches!(outcome, Err(Error::NotFound(_) | Error::Incomplete(_))) {
+                    self.recent.note_miss(action);
+                }
+                Ok(outcome)
+            };
             concurrently(CONCURRENT_RESULTS, keys.into_iter().zip(items), receive).await
         };
         // Not even a hit lasts: its result may have been replaced.
         self.results.looking.share_lasting(lookups, ask, |_| false).await
+    }
+
+    /// In a call of its own, so that no client's lookup waits for guesses.
+    pub(super) async fn look_up_ahead(&self, lookups: &[Lookup]) -> Result<Vec<Option<ResultAhead>>> {
+        let reply: GetResultsResponse = self.client.call(routes::GET_RESULTS, request(lookups, true)).await?;
+        let mut outcomes = Vec::new();
+        for (lookup, item) in lookups.iter().zip(one_each(reply.items, lookups.len())?) {
+            // Functions of the first release send no generation, so nothing of theirs can be held.
+            outcomes.push(match item.generation.filter(|_| item.outcome.is_some()) {
+                Some(stamp) => Some(ResultAhead {
+                    outcome: self.receive(lookup.clone(), item).await,
+                    generation: (stamp != 0).then_some(stamp),
+                }),
+                None => None,
+            });
+        }
+        Ok(outcomes)
     }
 
     async fn receive(&self, lookup: Lookup, mut item: get_results_response::Item) -> Result<ActionResult> {

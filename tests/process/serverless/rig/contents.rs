@@ -42,7 +42,9 @@ impl Contents {
 
     /// Where the route stores anything, the request names something new.
     pub fn request(&self, route: Route) -> Vec<u8> {
-        use {bytestream::*, extension::*, reapi::*};
+        use bytestream::*;
+        use extension::*;
+        use reapi::*;
         let digest_function = Function::Sha256.number();
         let (small, large, new) = (self.small.digest.clone(), self.large.digest.clone(), Blob::random(100));
         let chunk_digests = vec![small.clone(); 2 + ROUTES.iter().position(|it| *it == route).unwrap()];
@@ -61,6 +63,7 @@ impl Contents {
             routes::GET_RESULTS => body(GetResultsRequest {
                 lookups: vec![get_results_request::Lookup { action: action(&self.action), ensure_outputs: true }],
                 wants_offers: true,
+                read_ahead: false,
             }),
             routes::PUT_RESULTS => body(PutResultsRequest {
                 items: vec![put_results_request::Item {

@@ -10,14 +10,18 @@ use futures::TryFutureExt;
 use futures::future::try_join_all;
 use idlecache_proto::bytestream::{ReadRequest, WriteRequest};
 use idlecache_proto::reapi::{ActionResult, Digest};
-use idlecache_tests::{Client, Encoding, KIB};
+use idlecache_tests::results::with_files;
+use idlecache_tests::{Client, Encoding, KIB, metadata};
 use sha2::{Digest as _, Sha256};
 use tokio::task::JoinSet;
 use tonic::Code;
 
-use crate::contents::Item;
+use crate::contents::{Corpus, Item};
 
 const MESSAGE: usize = 16 * KIB;
+/// What Bazel uploads beside an action's outputs.
+const ACTION_SIZE: usize = 140;
+const COMMAND_SIZE: usize = 900;
 const JOBS_PER_CONNECTION: usize = 100;
 
 /// One connection.
@@ -27,11 +31,19 @@ pub struct Bazel {
     encoding: Encoding,
 }
 
+#[derive(Clone)]
 pub struct Action {
     pub action: Item,
     pub command: Item,
     pub output: Item,
     pub result: ActionResult,
+}
+
+impl Action {
+    pub fn new(corpus: &Corpus, output: Item, zstd: bool) -> Self {
+        let [action, command] = [ACTION_SIZE, COMMAND_SIZE].map(|size| Item::new(corpus.fresh(size), zstd));
+        Self { action, command, result: with_files(std::slice::from_ref(&output.digest)), output }
+    }
 }
 
 /// What to do for each action.
@@ -140,6 +152,23 @@ impl Bazel {
     async fn miss_and_upload(&self, action: &Action) -> Result<()> {
         let lookup = self.client.result(&action.action.digest).await;
         ensure!(lookup.as_ref().is_err_and(|status| status.code() == Code::NotFound), "a new action gave {lookup:?}");
+        self.upload(action).await
+    }
+
+    /// All that Bazel does for an action, but for running it. Returns whether it was a hit.
+    pub async fn build(&self, action: &Action, invocation: &str, target: &str) -> Result<bool> {
+        let request = metadata::of_action(invocation, target, self.client.result_request(&action.action.digest));
+        match self.client.action_cache().get_action_result(request).await {
+            Ok(result) => {
+                ensure!(result.get_ref().output_files == action.result.output_files, "a result came back changed");
+                self.read(&action.output.digest).await.map(|()| true)
+            }
+            Err(miss) if miss.code() == Code::NotFound => self.upload(action).await.map(|()| false),
+            Err(fault) => Err(fault).context("GetActionResult"),
+        }
+    }
+
+    async fn upload(&self, action: &Action) -> Result<()> {
         let items = [&action.action, &action.command, &action.output];
         let missing = self.client.missing(&items.map(|item| item.digest.clone())).await.context("FindMissingBlobs")?;
         ensure!(missing.len() == items.len(), "a new blob is said to be present");

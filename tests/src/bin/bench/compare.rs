@@ -130,10 +130,5 @@ pub async fn run(options: &Options) -> Result<()> {
             work.run(&mut Round { caches: &caches, number, report: &mut report }, &corpus, options).await?;
         }
     }
-    print!("{}", report.table());
-    if let Some(path) = &options.json {
-        std::fs::write(path, format!("{:#}\n", report.json()))
-            .with_context(|| format!("writing {}", path.display()))?;
-    }
-    Ok(())
+    report.publish(options.json.as_deref())
 }

@@ -19,7 +19,8 @@ const PIECE: usize = 32 * KIB;
 /// How far a sender may run ahead of the wire, which covers the timer's grain.
 const QUEUE: Duration = Duration::from_millis(5);
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
+#[group(id = "link")]
 pub struct Options {
     /// The far end. Without it, the link is an HTTP proxy, for HTTP_PROXY
     #[arg(long, value_name = "IP:PORT")]
@@ -31,6 +32,13 @@ pub struct Options {
     megabits: u32,
 }
 
+impl Options {
+    /// The same link, to another far end.
+    pub fn to(&self, to: Option<SocketAddr>) -> Self {
+        Self { to, ..self.clone() }
+    }
+}
+
 struct Link {
     options: Options,
     /// When each direction's wire is next free.
@@ -38,8 +46,18 @@ struct Link {
 }
 
 pub async fn run(options: Options) -> Result<()> {
+    let (address, link) = open(options).await?;
+    println!("{address}");
+    link.await
+}
+
+/// The near end's address, and the work of carrying its connections.
+pub async fn open(options: Options) -> Result<(SocketAddr, impl Future<Output = Result<()>>)> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
-    println!("{}", listener.local_addr()?);
+    Ok((listener.local_addr()?, accept(listener, options)))
+}
+
+async fn accept(listener: TcpListener, options: Options) -> Result<()> {
     let link = Arc::new(Link { options, free: [(); 2].map(|()| Mutex::new(Instant::now())) });
     loop {
         let (near, link) = (listener.accept().await?.0, link.clone());

@@ -2,9 +2,11 @@
 
 mod bazel;
 mod bill;
+mod builds;
 mod cloud;
 mod compare;
 mod contents;
+mod graph;
 mod link;
 mod replay;
 mod report;
@@ -21,6 +23,8 @@ use clap::Parser;
 enum Command {
     /// Gives each cache the same work in turn, verifies what it reads, and prints a table
     Compare(compare::Options),
+    /// Times builds with a few jobs, each through a new gateway, beside a server behind the same link
+    Builds(builds::Options),
     /// Relays connections at the speed and the delay of a wide-area link, and prints its address
     Link(link::Options),
     /// Runs a command whose requests to the local S3 and DynamoDB are delayed and counted
@@ -35,6 +39,7 @@ enum Command {
 async fn main() -> Result<ExitCode> {
     match Command::parse() {
         Command::Compare(options) => compare::run(&options).await?,
+        Command::Builds(options) => builds::run(&options).await?,
         Command::Link(options) => link::run(options).await?,
         Command::Cloud(options) => return cloud::run(&options).await,
         Command::Bill(options) => bill::run(&options).await?,

@@ -1,14 +1,16 @@
 //! Medians over the rounds, as a table and as JSON.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::Duration;
 
+use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use crate::usage::{CLIENT_CPU, FUNCTION_CALLS, MACHINE_CPU, PEAK_MEMORY, SERVER_CPU, Usage};
+use crate::usage::{CLIENT_CPU, FUNCTION_CALLS, MACHINE_CPU, MICRO_DOLLARS, PEAK_MEMORY, SERVER_CPU, Usage};
 
 /// A title, the figure's name, and its decimal places.
-const COLUMNS: [(&str, &str, usize); 11] = [
+const COLUMNS: [(&str, &str, usize); 12] = [
     ("Median, s", "median_seconds", 3),
     ("Spread, %", "spread_percent", 0),
     ("p99, ms", "p99_milliseconds", 1),
@@ -20,6 +22,7 @@ const COLUMNS: [(&str, &str, usize); 11] = [
     ("S3 requests", "s3_requests", 0),
     ("DynamoDB requests", "dynamodb_requests", 0),
     ("Function calls", FUNCTION_CALLS, 0),
+    ("Micro-dollars, outside AWS", MICRO_DOLLARS, 0),
 ];
 
 /// One cache's turn at one row.
@@ -52,13 +55,20 @@ impl Report {
         let mut lines = Vec::new();
         for (row, samples) in &self.rows {
             let first = median(seconds(&samples[&self.caches[0]]));
-            for cache in &self.caches {
+            for cache in self.caches.iter().filter(|cache| samples.contains_key(*cache)) {
                 let mut line = summary(&samples[cache], first);
                 (line["work"], line["cache"]) = (json!(row), json!(cache));
                 lines.push(line);
             }
         }
         lines.into()
+    }
+
+    /// Prints the table, and writes the JSON if there is a file for it.
+    pub fn publish(&self, json: Option<&Path>) -> Result<()> {
+        print!("{}", self.table());
+        let Some(path) = json else { return Ok(()) };
+        std::fs::write(path, format!("{:#}\n", self.json())).with_context(|| format!("writing {}", path.display()))
     }
 
     /// Markdown, without the columns that nobody has a figure for.

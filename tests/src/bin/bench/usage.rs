@@ -17,6 +17,8 @@ pub const MACHINE_CPU: &str = "machine_cpu_seconds";
 pub const PEAK_MEMORY: &str = "peak_memory_mib";
 pub const FUNCTION_CALLS: &str = "metered_function_calls";
 
+pub const MICRO_DOLLARS: &str = "micro_dollars";
+
 /// Figures by name. Those that can't be known in a set-up are absent.
 pub struct Usage(pub BTreeMap<String, f64>);
 

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use idlecache_proto::reapi::Digest;
-use idlecache_tests::results::with_files;
 use idlecache_tests::{Blob, random_bytes};
 
 use crate::bazel::{Action, Machine, Step};
@@ -16,9 +15,6 @@ use crate::contents::{Corpus, Item, SMALL};
 /// The most that Bazel asks about in one call.
 const DIGESTS_PER_FIND: usize = 15_000;
 const REPEATED_FINDS: usize = 20;
-/// What Bazel uploads beside an action's outputs.
-const ACTION_SIZE: usize = 140;
-const COMMAND_SIZE: usize = 900;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Work {
@@ -44,14 +40,11 @@ impl Work {
 }
 
 fn actions(corpus: &Corpus, share: f64, options: &Options) -> Arc<Vec<Action>> {
-    let action = |output: Item| {
-        let [action, command] = [ACTION_SIZE, COMMAND_SIZE].map(|size| Item::new(corpus.fresh(size), options.zstd));
-        Action { action, command, result: with_files(std::slice::from_ref(&output.digest)), output }
-    };
+    let action = |output| Action::new(corpus, output, options.zstd);
     Arc::new(corpus.sample(options.actions, share, options.zstd).into_iter().map(action).collect())
 }
 
-async fn timed(work: impl Future<Output = Result<()>>) -> Result<Vec<Duration>> {
+pub async fn timed(work: impl Future<Output = Result<()>>) -> Result<Vec<Duration>> {
     let start = Instant::now();
     work.await.map(|()| vec![start.elapsed()])
 }

@@ -1,0 +1,245 @@
+//! What earlier builds' records say that one build will look up, and which of those guesses to fetch next.
+//!
+//! Two rules keep wrong guesses cheap. Each guess costs a credit, and only a lookup that a record foresaw earns any. And
+//! guesses stay within a window around the build's place in the record, which follows the rate of those lookups.
+
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+
+use idlecache_shared::content::{Digest, HashFn};
+use lru::LruCache;
+use tokio::time::Instant;
+
+use super::record::{self, Pointer, SEGMENT_ENTRIES, Segment};
+
+const FIRST_CREDIT: usize = 32;
+/// What a foreseen lookup earns, and what it earns if its guess had been fetched, which shows that guessing works.
+const CREDIT_PER_USE: usize = 3;
+const CREDIT_PER_RIGHT_GUESS: usize = 8;
+const MAX_CREDIT: usize = 1024;
+const LEAST_WINDOW: usize = 48;
+const MAX_WINDOW: usize = 1024;
+/// Each foreseen lookup widens the window by this many entries, an effect that halves in [`HALF_LIFE_SECONDS`].
+const WINDOW_PER_USE: f64 = 8.0;
+const HALF_LIFE_SECONDS: f64 = 5.0;
+/// A call that isn't full starts only if it has this many guesses, or all that are left in the window.
+const LEAST_BATCH: usize = 32;
+pub const SEGMENTS_PER_LOAD: i32 = 12;
+/// Each way from the build's place. With that, [`SEGMENTS`] holds several windows.
+const SEGMENTS_IN_WINDOW: i32 = 20;
+const SEGMENTS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const RECENT: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+/// A build looks for a pointer with this many of its lookups, and then only where one is certain if there is a record.
+const FIRST_PROBES: usize = 32;
+
+/// A segment, and which of the build's instances has it: its own, or the one that it falls back to.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Source {
+    pub instance: usize,
+    pub pointer: Pointer,
+}
+
+impl Source {
+    pub fn plus(self, segments: i32) -> Self {
+        Self { pointer: self.pointer.plus(segments), ..self }
+    }
+}
+
+pub enum Slot<T> {
+    Waiting,
+    Fetching,
+    Held(Box<T>),
+    /// It won't be fetched, or not again.
+    Dropped,
+    /// The build has looked it up.
+    Used,
+}
+
+pub struct Guess<T> {
+    /// Without its size, which not every client tells.
+    action: Digest,
+    /// Which outputs the earlier build read.
+    pub read: u32,
+    pub slot: Slot<T>,
+}
+
+/// How a lookup stands to the records.
+#[derive(PartialEq, Eq)]
+pub enum Lookup {
+    Foreseen,
+    /// The build has made it before.
+    Repeated,
+    Unforeseen {
+        wants_pointer: bool,
+    },
+}
+
+/// `T` is what is held of a guess that hit.
+pub struct Plan<T> {
+    /// One that was looked for and not found is empty.
+    segments: LruCache<Source, Vec<Guess<T>>>,
+    places: HashMap<Digest, (Source, usize)>,
+    /// The latest lookups, and whether a record has each.
+    recent: LruCache<Digest, bool>,
+    /// The place of the last lookup that was foreseen.
+    cursor: Option<(Source, usize)>,
+    /// Where a pointer has led, until that is loaded.
+    pointed_to: Option<Source>,
+    credit: usize,
+    /// What foreseen lookups have added to the window, and when the last was.
+    widening: (f64, Instant),
+    probes: usize,
+}
+
+impl<T> Plan<T> {
+    pub fn new() -> Self {
+        Self {
+            segments: LruCache::new(SEGMENTS),
+            places: HashMap::new(),
+            recent: LruCache::sparse(RECENT),
+            cursor: None,
+            pointed_to: None,
+            credit: FIRST_CREDIT,
+            widening: (0.0, Instant::now()),
+            probes: 0,
+        }
+    }
+
+    /// Notes a lookup. Its guess stays as it is, unless nothing has been fetched for it.
+    pub fn note(&mut self, action: Digest) -> Lookup {
+        let place = self.places.get(&action.with_size(0)).copied();
+        if self.recent.put(action.with_size(0), place.is_some()).is_some() {
+            return Lookup::Repeated;
+        }
+        let (Some(place), Some(guess)) = (place, self.guess(action)) else {
+            self.probes += 1;
+            let wants_pointer = self.probes <= FIRST_PROBES || record::always_has_pointer(action);
+            return Lookup::Unforeseen { wants_pointer };
+        };
+        match guess.slot {
+            Slot::Used => return Lookup::Repeated,
+            Slot::Waiting | Slot::Dropped => guess.slot = Slot::Used,
+            Slot::Fetching | Slot::Held(_) => self.credit += CREDIT_PER_RIGHT_GUESS - CREDIT_PER_USE,
+        }
+        self.segments.promote(&place.0);
+        self.confirm(place);
+        Lookup::Foreseen
+    }
+
+    fn confirm(&mut self, place: (Source, usize)) {
+        self.cursor = Some(place);
+        self.credit = (self.credit + CREDIT_PER_USE).min(MAX_CREDIT);
+        self.widening = ((self.widening() + WINDOW_PER_USE).min(MAX_WINDOW as f64), Instant::now());
+    }
+
+    fn widening(&self) -> f64 {
+        self.widening.0 * 0.5_f64.powf(self.widening.1.elapsed().as_secs_f64() / HALF_LIFE_SECONDS)
+    }
+
+    fn window(&self) -> usize {
+        LEAST_WINDOW + self.widening() as usize
+    }
+
+    pub fn guess(&mut self, action: Digest) -> Option<&mut Guess<T>> {
+        let (source, index) = self.places.get(&action.with_size(0))?;
+        self.segments.peek_mut(source)?.get_mut(*index)
+    }
+
+    pub fn slots(&mut self) -> impl Iterator<Item = &mut Slot<T>> {
+        self.segments.iter_mut().flat_map(|(_, guesses)| guesses).map(|guess| &mut guess.slot)
+    }
+
+    pub fn follow(&mut self, source: Source) {
+        self.pointed_to = Some(source);
+    }
+
+    /// The first of [`SEGMENTS_PER_LOAD`] segments to load now, if any.
+    pub fn next_load(&mut self) -> Option<Source> {
+        if let Some(source) = self.pointed_to.take().filter(|it| self.segments.peek(it).is_none_or(Vec::is_empty)) {
+            return Some(source);
+        }
+        let (start, index) = self.cursor?;
+        // A segment more than the window, so that it is there before its guesses are due.
+        let mut wanted = index + self.window() + SEGMENT_ENTRIES;
+        for source in (0..SEGMENTS_IN_WINDOW).map(|step| start.plus(step)) {
+            let Some(guesses) = self.segments.peek(&source) else {
+                self.credit = self.credit.checked_sub(SEGMENTS_PER_LOAD as usize)?;
+                return Some(source);
+            };
+            wanted = wanted.checked_sub(guesses.len()).filter(|_| !guesses.is_empty())?;
+        }
+        None
+    }
+
+    /// Takes in a segment. That of a load that failed is empty.
+    pub fn add(&mut self, source: Source, segment: &Segment, function: HashFn) {
+        if self.segments.peek(&source).is_some_and(|known| !known.is_empty()) {
+            return;
+        }
+        let mut guesses = Vec::new();
+        for entry in segment.entries.iter().take(SEGMENT_ENTRIES) {
+            let Some(action) = entry.action(function).map(|action| action.with_size(0)) else { continue };
+            let place = (source, guesses.len());
+            let slot = match self.recent.peek_mut(&action).map(|is_known| std::mem::replace(is_known, true)) {
+                Some(false) => {
+                    self.confirm(place);
+                    Slot::Used
+                }
+                Some(true) => Slot::Used,
+                None if self.places.contains_key(&action) => Slot::Dropped,
+                None => Slot::Waiting,
+            };
+            self.places.entry(action).or_insert(place);
+            guesses.push(Guess { action, read: entry.read, slot });
+        }
+        if let Some((evicted, guesses)) = self.segments.push(source, guesses) {
+            for guess in guesses {
+                if self.places.get(&guess.action).is_some_and(|(source, _)| *source == evicted) {
+                    self.places.remove(&guess.action);
+                }
+            }
+        }
+    }
+
+    /// Up to `most` actions to fetch now, which become [`Slot::Fetching`]. While a call is under way, only a full one
+    /// starts.
+    pub fn next_batch(&mut self, most: usize, is_fetching: bool) -> Vec<Digest> {
+        let window = self.window();
+        let waiting = |(distance, guess): (usize, &Guess<T>)| {
+            matches!(guess.slot, Slot::Waiting).then_some((distance, guess.action))
+        };
+        if self.credit < if is_fetching { most } else { 1 } {
+            return Vec::new();
+        }
+        // The order varies from build to build, so what lies behind may still come.
+        let [ahead, behind] = [1, -1].map(|way| self.walk(way).take(window).enumerate().filter_map(waiting));
+        let mut wanted: Vec<(usize, Digest)> = ahead.chain(behind).take(most).collect();
+        let is_urgent = !is_fetching && wanted.iter().any(|(distance, _)| *distance < window / 2);
+        let least = wanted.len().min(LEAST_BATCH);
+        wanted.truncate(self.credit);
+        if wanted.len() < most && !(is_urgent && wanted.len() >= least) {
+            return Vec::new();
+        }
+        self.credit -= wanted.len();
+        let start = |(_, action)| self.guess(action).map(|guess| guess.slot = Slot::Fetching).map(|()| action);
+        wanted.into_iter().filter_map(start).collect()
+    }
+
+    /// The guesses after the cursor, or with a `way` of -1 those before it, nearest first.
+    fn walk(&self, way: i32) -> impl Iterator<Item = &Guess<T>> {
+        let segments = (0..SEGMENTS_IN_WINDOW).map_while(move |step| {
+            let (start, index) = self.cursor?;
+            let guesses = self.segments.peek(&start.plus(way * step)).filter(|guesses| !guesses.is_empty())?;
+            let (before, after) = guesses.split_at(index.min(guesses.len()));
+            Some(if step > 0 {
+                &guesses[..]
+            } else if way > 0 {
+                after
+            } else {
+                before
+            })
+        });
+        segments
+            .flat_map(move |part| (0..part.len()).map(move |at| &part[if way > 0 { at } else { part.len() - 1 - at }]))
+    }
+}

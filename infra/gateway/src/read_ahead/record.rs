@@ -1,0 +1,104 @@
+//! The stored form of a build record: what one build looked up, in order. docs/internals/format.md describes it.
+//!
+//! Its parts are stored as action results, so they expire, and are scoped and invalidated, as any result is. Any writer
+//! can store anything under their keys, so nothing read from here is more than a hint.
+
+use idlecache_proto::reapi;
+use idlecache_shared::content::{ActionKey, ActionResult, Digest, HashFn, Instance};
+use idlecache_shared::error::Result;
+use idlecache_shared::limits::KIB;
+use prost::Message;
+
+/// The most entries in a segment.
+pub const SEGMENT_ENTRIES: usize = 256;
+/// A build's first actions all get a pointer, so that the next build finds the record at once.
+pub const FIRST_POINTERS: usize = 24;
+/// Of the others, one in this many does.
+const POINTER_EVERY: u8 = 32;
+/// The most bytes that are kept of a name that a client chose.
+const NAME_BYTES: usize = 200;
+/// Over the largest segment that we write.
+const MAX_PART: usize = 128 * KIB;
+
+/// A stretch of a record.
+#[derive(Clone, PartialEq, Message)]
+pub struct Segment {
+    #[prost(message, repeated, tag = "1")]
+    pub entries: Vec<Entry>,
+    #[prost(string, tag = "2")]
+    pub invocation: String,
+    #[prost(string, tag = "3")]
+    pub tool: String,
+    /// When the build began, in seconds since 1970.
+    #[prost(uint64, tag = "4")]
+    pub started: u64,
+}
+
+/// One lookup.
+#[derive(Clone, PartialEq, Message)]
+pub struct Entry {
+    /// A digest list of one.
+    #[prost(bytes = "vec", tag = "1")]
+    pub action: Vec<u8>,
+    /// 0 for a hit, 1 for no result, 2 for a result that lacks an output, and 3 for a fault.
+    #[prost(uint32, tag = "2")]
+    pub outcome: u32,
+    /// A bit for each of the first 32 blobs that the result names, set if the build read it.
+    #[prost(uint32, tag = "3")]
+    pub read: u32,
+    #[prost(string, tag = "4")]
+    pub target: String,
+    #[prost(string, tag = "5")]
+    pub mnemonic: String,
+}
+
+/// Names a segment. It is stored under a key that an action of that segment gives.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Message)]
+pub struct Pointer {
+    /// Random, and the same for all the segments of a build.
+    #[prost(fixed64, tag = "1")]
+    pub record: u64,
+    /// Counted from 0.
+    #[prost(uint32, tag = "2")]
+    pub segment: u32,
+}
+
+impl Pointer {
+    /// The segment that is this many further on in the same record.
+    pub fn plus(self, segments: i32) -> Self {
+        Self { segment: self.segment.wrapping_add_signed(segments), ..self }
+    }
+}
+
+impl Entry {
+    pub fn action(&self, function: HashFn) -> Option<Digest> {
+        Digest::decode_list(function, &self.action)?.pop()
+    }
+}
+
+/// Whether every record that has this action points to it. Both ends can tell that from the hash alone.
+pub fn always_has_pointer(action: Digest) -> bool {
+    action.hash()[31].is_multiple_of(POINTER_EVERY)
+}
+
+pub fn pointer_key(instance: &Instance, action: Digest) -> ActionKey {
+    ActionKey::of_build_record(instance.clone(), &[&b"v1/pointer/"[..], action.hash()].concat())
+}
+
+pub fn segment_key(instance: &Instance, Pointer { record, segment }: Pointer) -> ActionKey {
+    ActionKey::of_build_record(instance.clone(), format!("v1/segment/{record:016x}/{segment}").as_bytes())
+}
+
+pub fn to_result(part: &impl Message) -> Result<ActionResult> {
+    ActionResult::new(HashFn::Sha256, reapi::ActionResult { stdout_raw: part.encode_to_vec(), ..Default::default() })
+}
+
+/// `None` if it holds something else.
+pub fn from_result<T: Message + Default>(result: &ActionResult) -> Option<T> {
+    let encoded = &result.message().stdout_raw[..];
+    (1..=MAX_PART).contains(&encoded.len()).then(|| T::decode(encoded).ok())?
+}
+
+pub fn short(name: &str) -> String {
+    name[..name.floor_char_boundary(NAME_BYTES)].to_owned()
+}
