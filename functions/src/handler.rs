@@ -10,14 +10,13 @@ use idlecache_proto::routes::{
 };
 use idlecache_shared::access::{Authenticator, Caller, Token};
 use idlecache_shared::error::Error;
+use idlecache_shared::timeouts;
 use lambda_http::{Body, RequestExt};
 use tonic::Status;
 use tonic::service::Routes;
 use tonic_web::GrpcWebLayer;
 use tower::{Layer, ServiceExt};
 
-/// API Gateway gives up after 30 s.
-const MAX_TIME: Duration = Duration::from_secs(24);
 /// Kept back from the function's own timeout, for the reply.
 const TIME_TO_REPLY: Duration = Duration::from_secs(1);
 const GRPC_WEB: &str = "application/grpc-web";
@@ -101,7 +100,7 @@ impl Handler {
 fn time_for(request: &Request<Body>) -> Duration {
     let left =
         request.lambda_context_ref().and_then(|context| context.deadline().duration_since(SystemTime::now()).ok());
-    left.map_or(MAX_TIME, |left| left.saturating_sub(TIME_TO_REPLY).min(MAX_TIME))
+    left.map_or(timeouts::FUNCTION, |left| left.saturating_sub(TIME_TO_REPLY).min(timeouts::FUNCTION))
 }
 
 fn too_large(what: &str, advice: &str) -> Status {

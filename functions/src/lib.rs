@@ -76,7 +76,7 @@ async fn run(settings: Settings, choose: fn(&Services, &Extension) -> Routes) ->
     let launched = Instant::now();
     let (aws, clock) = (Aws::from_env().await?, Arc::new(SystemClock));
     let table = Arc::new(aws.table(&settings.table));
-    let stores = Stores { objects: Arc::new(aws.bucket(&settings.bucket)), records: table.clone() };
+    let stores = Stores { objects: Arc::new(aws.bucket_for_function(&settings.bucket)), records: table.clone() };
     let engine = Engine::new(stores, clock.clone(), Billing::PerRequest, settings.inline_limit);
     let services = Services::in_function(engine.as_cache(), settings.ensure_outputs_present);
     let store_names = format!("{} {} {}", aws.region(), settings.bucket, settings.table).try_into()?;

@@ -5,7 +5,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
@@ -14,8 +13,8 @@ use idlecache_shared::access::{DEFAULT_AUDIENCE, Token};
 use idlecache_shared::clock::SystemClock;
 use idlecache_shared::error::Error;
 use idlecache_shared::limits::KIB;
-use idlecache_shared::settings;
 use idlecache_shared::store::aws::{Aws, fault};
+use idlecache_shared::{settings, timeouts};
 use tokio::io::AsyncReadExt;
 use tokio::process::Command;
 
@@ -23,7 +22,6 @@ const TOKEN_VARIABLE: &str = "IDLECACHE_TOKEN";
 const GITHUB_URL: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
 const GITHUB_TOKEN: &str = "ACTIONS_ID_TOKEN_REQUEST_TOKEN";
 const MAX_TOKEN: usize = 64 * KIB;
-const FETCH_TIME: Duration = Duration::from_secs(30);
 const NO_TOKEN: &str = "there is no token: set IDLECACHE_TOKEN, pass --token-file or --token-command, give the GitHub \
                         job the permission `id-token: write`, or give this machine an AWS role";
 
@@ -105,7 +103,8 @@ impl Identity {
 #[async_trait]
 impl TokenSource for Source {
     async fn fetch(&self) -> Result<Token, Error> {
-        let token = tokio::time::timeout(FETCH_TIME, self.token()).await.context("no token came in time").flatten();
+        let token =
+            tokio::time::timeout(timeouts::TOKEN, self.token()).await.context("no token came in time").flatten();
         token.map_err(|cause| Error::Unavailable(format!("{cause:#}")))
     }
 }

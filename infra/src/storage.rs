@@ -2,11 +2,13 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use idlecache_gateway::backend::{Backend, Opened, StorageKind};
 use idlecache_gateway::embedded::{self, Embedded, Tenant};
+use idlecache_gateway::guarded;
 use idlecache_gateway::read_ahead::ReadAhead;
 use idlecache_gateway::token_folder::TokenFolder;
 use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
@@ -15,9 +17,9 @@ use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{DAY, Seconds, SystemClock};
 use idlecache_shared::engine::{Billing, Engine, PROTECTED_AFTER_WRITE};
 use idlecache_shared::error::Error;
-use idlecache_shared::settings;
 use idlecache_shared::store::aws::Aws;
 use idlecache_shared::store::{Records, Stores};
+use idlecache_shared::{settings, timeouts};
 
 use crate::deployment::{Acting, Deployment};
 
@@ -78,6 +80,12 @@ impl Storage {
         }
     }
 
+    /// How long a build may be kept waiting for it.
+    pub fn time_to_open(&self) -> Duration {
+        // A new table takes that long on a good day.
+        if self.create_stores { timeouts::CALL } else { timeouts::START }
+    }
+
     /// For people.
     pub fn place(&self) -> String {
         match (self.kind(), &self.table, self.dir.clone().or_else(default_dir)) {
@@ -136,8 +144,10 @@ impl Storage {
                 tracing::info!(rights = greeting.caller.rights.name(), version = ?greeting.version, "upstream answers")
             }
             Err(Error::Unauthenticated(_)) if acting == Acting::OnlyForCallers => tracing::info!("upstream answers"),
+            // The circuit breaker has logged it.
+            Err(Error::Outage(_)) if outage == Outage::Warn => {}
             Err(cause @ Error::Unavailable(_)) if outage == Outage::Warn => {
-                tracing::warn!(%cause, "upstream is down, or its URL is wrong; builds go on without the cache");
+                tracing::warn!(%cause, "upstream doesn't answer as it should")
             }
             Err(error) => return Err(error.into()),
         }
@@ -173,7 +183,11 @@ impl Storage {
             _ = replace(&dir.join(LIMITS_FILE), &format!("{max_size} {retention}\n"));
         }
         tracing::info!(?dir, "keeping the cache in a directory");
-        Ok((store.stores(), Arc::new(TokenFolder::of(&dir))))
+        Ok(guarded::stores(
+            store.stores(),
+            Arc::new(TokenFolder::of(&dir)),
+            ["the directory", "the directory's database"],
+        ))
     }
 
     async fn open_aws(&self, bucket_name: &str, table_name: &str) -> Result<(Stores, Arc<dyn Grants>)> {
@@ -206,7 +220,7 @@ impl Storage {
         }
         tracing::info!(bucket = bucket_name, table = table_name, "keeping the cache in S3 and DynamoDB");
         let table = Arc::new(table);
-        Ok((Stores { objects: Arc::new(bucket), records: table.clone() }, table))
+        Ok(guarded::stores(Stores { objects: Arc::new(bucket), records: table.clone() }, table, ["S3", "DynamoDB"]))
     }
 }
 

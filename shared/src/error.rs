@@ -29,11 +29,19 @@ pub enum Error {
     /// A fault. It says nothing about the entry, and a retry may succeed.
     #[error("{0}")]
     Unavailable(String),
+    /// The same, while a circuit breaker is open. A retry would fail too, and the outage has been logged.
+    #[error("{0}")]
+    Outage(String),
 }
 
 impl Error {
     pub fn absent(what: impl Display) -> Self {
         Self::NotFound(format!("{what} is not in the cache"))
+    }
+
+    /// Whether it says nothing about the request or the entry.
+    pub fn is_fault(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::Outage(_))
     }
 
     /// A fault while `doing` something, with its whole chain of causes.

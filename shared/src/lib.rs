@@ -18,6 +18,7 @@ pub mod singleflight;
 pub mod status;
 pub mod store;
 pub mod task;
+pub mod timeouts;
 pub mod transfer;
 pub mod wire;
 

@@ -15,7 +15,7 @@ use crate::error::Result;
 static TICKETS: AtomicU64 = AtomicU64::new(0);
 
 /// An attempt that is under way: its ticket, and where its outcome will be.
-type Flight<V> = (u64, watch::Receiver<Option<V>>);
+type Flight<V> = (u64, watch::Receiver<Option<Result<V>>>);
 
 pub struct SingleFlight<K, V>(Mutex<HashMap<K, Flight<V>>>);
 
@@ -29,7 +29,7 @@ impl<K, V> Default for SingleFlight<K, V> {
 struct Leader<'a, K: Eq + Hash, V> {
     flights: &'a SingleFlight<K, V>,
     key: K,
-    outcome: watch::Sender<Option<V>>,
+    outcome: watch::Sender<Option<Result<V>>>,
 }
 
 impl<K: Eq + Hash, V> Drop for Leader<'_, K, V> {
@@ -40,7 +40,8 @@ impl<K: Eq + Hash, V> Drop for Leader<'_, K, V> {
 
 impl<K: Clone + Eq + Hash, V: Clone> SingleFlight<K, V> {
     /// A value for each of `keys`. `fetch` gets those that nobody else is fetching, and returns their values in order.
-    /// If another caller's attempt fails, this one makes its own.
+    /// A fault of another caller's attempt is this one's too. After any other end of that attempt, such as its caller
+    /// giving up or having sent something invalid, this one makes its own.
     pub async fn share<F>(&self, keys: &[K], fetch: impl Fn(Vec<K>) -> F) -> Result<Vec<V>>
     where
         F: Future<Output = Result<Vec<V>>>,
@@ -66,14 +67,17 @@ impl<K: Clone + Eq + Hash, V: Clone> SingleFlight<K, V> {
             let unknown = values.iter().enumerate().filter(|(_, value)| value.is_none());
             let joined: Vec<_> = unknown.map(|(index, _)| (index, self.join(&keys[index], &mut leaders))).collect();
             if !leaders.is_empty() {
-                let fetched = fetch(leaders.iter().map(|leader| leader.key.clone()).collect()).await?;
-                for (leader, value) in leaders.into_iter().zip(fetched) {
-                    leader.outcome.send_replace(Some(value));
+                let fetched = fetch(leaders.iter().map(|leader| leader.key.clone()).collect()).await;
+                if let Some(fault) = fetched.as_ref().err().filter(|error| error.is_fault()) {
+                    leaders.iter().for_each(|leader| _ = leader.outcome.send_replace(Some(Err(fault.clone()))));
+                }
+                for (leader, value) in leaders.into_iter().zip(fetched?) {
+                    leader.outcome.send_replace(Some(Ok(value)));
                 }
             }
             for (index, (ticket, mut outcome)) in joined {
                 let value = outcome.wait_for(Option::is_some).await.ok().and_then(|value| value.clone());
-                values[index] = value.filter(|value| ticket > began || lasting(value));
+                values[index] = value.transpose()?.filter(|value| ticket > began || lasting(value));
             }
         }
         Ok(values.into_iter().flatten().collect())
@@ -117,7 +121,19 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn each_key_is_fetched_once_and_a_failure_is_not_shared() {
+    async fn callers_that_share_an_attempt_share_its_fault() {
+        let (flights, attempts) = (SingleFlight::<(), ()>::default(), AtomicU64::new(0));
+        let fail = || async {
+            attempts.fetch_add(1, Ordering::SeqCst);
+            tokio::task::yield_now().await;
+            Err(Error::Unavailable("down".into()))
+        };
+        let outcomes = futures::future::join_all([(); 4].map(|()| flights.share_one((), fail))).await;
+        assert_eq!((outcomes, attempts.into_inner()), (vec![Err(Error::Unavailable("down".into())); 4], 1));
+    }
+
+    #[tokio::test]
+    async fn each_key_is_fetched_once_and_a_callers_own_mistake_is_not_shared() {
         let (flights, fetched) = (SingleFlight::default(), Mutex::new(Vec::<u32>::new()));
         let double = |keys: Vec<u32>| async {
             tokio::task::yield_now().await;
@@ -126,7 +142,7 @@ mod tests {
         };
         let fail = |_| async {
             tokio::task::yield_now().await;
-            Err(Error::Unavailable("down".into()))
+            Err(Error::Invalid("wrong".into()))
         };
         let (failed, first, second) =
             tokio::join!(flights.share(&[1], fail), flights.share(&[1, 2, 2], double), flights.share(&[3, 2], double));

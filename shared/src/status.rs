@@ -1,9 +1,13 @@
 //! The one place where errors become gRPC codes, and back.
 
 use idlecache_proto::rpc;
+use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
 use crate::error::{Error, Result};
+
+/// Marks a reply as that to an [`Error::Outage`].
+pub const OUTAGE_HEADER: &str = "idlecache-outage";
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
@@ -15,6 +19,11 @@ impl From<Error> for Status {
             Error::OutOfRange(message) => (Code::OutOfRange, message),
             Error::Full(message) => (Code::ResourceExhausted, message),
             Error::Unavailable(message) => (Code::Unavailable, message),
+            Error::Outage(message) => {
+                let mut status = Self::unavailable(message);
+                status.metadata_mut().insert(OUTAGE_HEADER, MetadataValue::from_static("true"));
+                return status;
+            }
         };
         if matches!(code, Code::Unavailable | Code::ResourceExhausted) {
             tracing::warn!(cause = message, "a call failed");

@@ -232,7 +232,7 @@ struct Parrot(Bytes);
 
 #[async_trait]
 impl Transport for Parrot {
-    async fn post(&self, _: &str, _: HeaderMap, _: Bytes) -> Result<Response<Bytes>> {
+    async fn post(&self, _: &str, _: HeaderMap, _: Bytes, _: std::time::Duration) -> Result<Response<Bytes>> {
         Ok(Response::builder().header("content-type", "application/grpc-web").body(self.0.clone()).unwrap())
     }
 

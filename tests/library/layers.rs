@@ -8,10 +8,13 @@ use std::process::Command;
 const LAYERS: [(&str, &str); 2] = [
     (
         "shared/src",
-        "error clock limits status task singleflight settings connector content meter store access cache wire \
+        "error clock timeouts limits status task singleflight settings connector content meter store access cache wire \
          transfer engine service",
     ),
-    ("infra/gateway/src", "embedded token_folder upstream read_ahead backend http_cache stats server"),
+    (
+        "infra/gateway/src",
+        "breaker limiter guarded embedded token_folder upstream read_ahead backend http_cache stats server",
+    ),
 ];
 
 fn root() -> PathBuf {

@@ -137,7 +137,7 @@ async fn a_build_of_a_few_of_the_actions_wastes_few_guesses() {
     for actions in [Vec::from_iter(0..10), (0..1000).step_by(100).collect()] {
         world.build().run(actions, true).await;
         sleep(Duration::from_secs(1)).await;
-        assert!(world.calls("head object") <= 100);
+        assert!(world.calls("head object") <= 10 + 32 + 3 * 10);
     }
 }
 

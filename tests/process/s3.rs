@@ -166,6 +166,7 @@ async fn unreachable_store_is_unavailable_and_loses_nothing() {
         client.capabilities().await.unwrap();
 
         proxy.restore();
+        eventually("the circuit breaker closes", async || client.result(&action).await.ok()).await;
         client.assert_holds(&whole).await;
         client.assert_holds(&chunked).await;
         client.assert_lacks(&new.digest).await;

@@ -2,8 +2,11 @@
 //! internal: its API may change in any release.
 
 pub mod backend;
+mod breaker;
 pub mod embedded;
+pub mod guarded;
 pub mod http_cache;
+mod limiter;
 pub mod read_ahead;
 pub mod server;
 pub mod stats;

@@ -103,7 +103,7 @@ async fn check_entry(client: &Client, report: &mut Report) -> Option<Greeting> {
         }
         Err(error) => {
             let fix = match error {
-                Error::Unavailable(_) => {
+                Error::Unavailable(_) | Error::Outage(_) => {
                     "check the URL against `terraform output url`, then the network, any proxy, and the log group of the capabilities function"
                 }
                 _ => "use the URL from `terraform output url`, with no path after it",

@@ -9,7 +9,6 @@ use std::io::Write;
 use std::net::Ipv4Addr;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
@@ -28,8 +27,6 @@ use crate::deployment::Acting;
 use crate::entries::InstanceName;
 use crate::serve::Lookups;
 use crate::storage::{Outage, Storage};
-
-const START_TIME: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -66,7 +63,7 @@ fn say(line: &str) {
 impl Run {
     pub async fn run(self) -> Result<ExitCode> {
         let mut command = Command::new(&self.command[0]);
-        let started = tokio::time::timeout(START_TIME, self.start()).await;
+        let started = tokio::time::timeout(self.storage.time_to_open(), self.start()).await;
         let (server, stats, offer) = match started.context("its storage doesn't answer").flatten() {
             Ok(started) => started,
             Err(cause) if self.strict => return Err(cause.context("the cache can't start")),
@@ -98,8 +95,10 @@ impl Run {
             instance: cache.caller().own(&self.name.instance)?.as_str().to_owned(),
             may_write: cache.caller().rights == Rights::Write,
         };
-        let (services, stats) =
-            (Services::new(cache, self.lookups.ensure_outputs_present), Stats::new(self.storage.kind())?);
+        let (services, stats) = (
+            Services::new(cache, self.lookups.ensure_outputs_present).within_own_scope(),
+            Stats::new(self.storage.kind())?,
+        );
         Ok((
             Server::start(
                 listener,

@@ -18,6 +18,7 @@ use crate::clock::{HOUR, MINUTE, Seconds};
 use crate::connector::connector;
 use crate::error::{Error, Result};
 use crate::limits::KIB;
+use crate::timeouts;
 
 /// Never a shared secret: a public key would pass for one.
 const ALGORITHMS: [Algorithm; 8] = {
@@ -29,7 +30,6 @@ const FRESH_FOR: Seconds = 10 * MINUTE;
 const USABLE_FOR: Seconds = HOUR;
 /// Anyone can send a token that names an unknown key.
 const BETWEEN_FETCHES: Duration = Duration::from_secs(1);
-const FETCH_TIME: Duration = Duration::from_secs(5);
 const MAX_DOCUMENT: usize = 256 * KIB;
 
 pub struct Issuer {
@@ -124,7 +124,7 @@ impl Issuer {
             None => {}
         }
         let (_, outcome) = last.insert((Instant::now(), Err(self.unreachable("the request was given up"))));
-        let keys = tokio::time::timeout(FETCH_TIME, self.fetch_keys()).await;
+        let keys = tokio::time::timeout(timeouts::ISSUER_KEYS, self.fetch_keys()).await;
         let mut known = self.known.lock();
         known.next_fetch = known.next_fetch.max(now + MINUTE);
         *outcome = (keys.unwrap_or_else(|_| Err("no answer came in time".into())))

@@ -7,9 +7,10 @@ use aws_sdk_dynamodb::types::{AttributeValue, Delete, Put, TransactWriteItem, Up
 
 use super::{Grant, GrantStore, Grants, Rights, TokenName, parse_prefix};
 use crate::error::Result;
-use crate::store::aws::dynamodb::{Item, KEY, back_off, key_item, number, read_number, text};
+use crate::store::aws::dynamodb::{Item, KEY, key_item, number, read_number, text};
 use crate::store::aws::{Table, fault, unbuilt, units};
 use crate::task::concurrently;
+use crate::timeouts::back_off;
 
 const INDEX_KEY: &str = "config/tokens";
 const NAMES: &str = "names";

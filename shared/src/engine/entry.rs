@@ -17,6 +17,11 @@ pub fn blob_key(digest: Digest) -> Key {
     Key::new([OBJECT_PREFIX, "v1/", digest.function().name(), "/", hash.format(digest.hash())].concat())
 }
 
+/// What a probe asks a store for: the empty blob, which is never stored.
+pub fn probe_key() -> Key {
+    blob_key(HashFn::Sha256.digest(&[]))
+}
+
 pub fn result_key(key: &ActionKey) -> Key {
     let (action, instance) = (key.action(), instance_part(key.instance()));
     Key::new(format!("ac/v{VERSION}/{}/{}/{instance}", action.function().name(), action.hex()))

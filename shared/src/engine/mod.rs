@@ -15,10 +15,11 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::StreamExt;
+use futures::future::try_join;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use self::entry::{blob_key, result_key, seal};
+pub use self::entry::{blob_key, probe_key, result_key, seal};
 use self::expiry::ExpiryPolicy;
 pub use self::expiry::PROTECTED_AFTER_WRITE;
 use self::generations::Generations;
@@ -26,12 +27,13 @@ pub use self::results::Purpose;
 use crate::cache::{Cache, Depth, Description, Lookup, ResultAhead, SharedCache, Subject};
 use crate::clock::{Clock, MINUTE, Seconds};
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, VerifiedMap, distinct};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::limits::MIN_RETENTION;
 use crate::meter::Meter;
 use crate::singleflight::SingleFlight;
 use crate::store::Stores;
 use crate::store::batched::BatchedRecords;
+use crate::timeouts;
 
 const RETENTION_REREAD: Seconds = MINUTE;
 const CONCURRENT_HEAVY_LOOKUPS: usize = 4;
@@ -89,6 +91,14 @@ impl Engine {
     pub fn for_one_call(&self) -> Self {
         let records = Arc::new(BatchedRecords::new(self.stores.records.clone()));
         Self { stores: Stores { records, objects: self.stores.objects.clone() }, ..self.clone() }
+    }
+
+    /// Whether both stores answer.
+    pub async fn probe_stores(&self) -> Result<()> {
+        let keys = [probe_key()];
+        let both = try_join(self.stores.records.get(&keys), self.stores.objects.length(&keys[0]));
+        let silent = |_| Error::Unavailable("S3 or DynamoDB doesn't answer the function".into());
+        tokio::time::timeout(timeouts::STORE_PROBE, both).await.map_err(silent)?.map(drop)
     }
 
     pub fn meter(&self) -> &Meter {

@@ -1,7 +1,6 @@
 //! Presence by the records alone, and the renewals that turn "present" into a promise.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use futures::future::{BoxFuture, FutureExt};
 
@@ -12,14 +11,13 @@ use crate::content::Digest;
 use crate::error::{Error, Result, optional};
 use crate::store::{Key, Life, Stamp};
 use crate::task::{Task, concurrently};
+use crate::timeouts;
 
 /// Records are read this many at a time, since one may hold a whole blob or map.
 pub const PAGE: usize = 100;
 pub const CONCURRENT_PAGES: usize = 16;
 pub const CONCURRENT_OBJECTS: usize = 128;
 const CONCURRENT_MAPS: usize = 4;
-/// How long a reply waits for renewals that no promise needs yet. The next use carries on with them.
-const SPARE_TIME: Duration = Duration::from_millis(250);
 
 /// What a blob's record says, without any bytes of the blob.
 #[derive(Clone, Copy)]
@@ -40,7 +38,7 @@ impl BlobMetadata {
 /// Runs work that may be left unfinished. It is rare and large, so it is kept out of its caller's future.
 pub fn if_time_allows<T>(work: impl Future<Output = Result<T>>) -> impl Future<Output = ()> {
     Box::pin(async {
-        if let Ok(Err(error)) = tokio::time::timeout(SPARE_TIME, work).await {
+        if let Ok(Err(error)) = tokio::time::timeout(timeouts::SPARE_RENEWAL, work).await {
             tracing::debug!(%error, "an early renewal failed");
         }
     })

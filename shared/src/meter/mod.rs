@@ -37,6 +37,9 @@ pub struct Meter {
     pub bytes_saved: Counter,
 }
 
+/// The faults that a client was told as a miss, because a fault would have stopped it.
+pub static FAULTS_AS_MISSES: Counter = Counter::new();
+
 /// The blobs that this process has written to its storage, and those that it has read.
 pub static UP: Flow = Flow::new();
 pub static DOWN: Flow = Flow::new();

@@ -11,7 +11,7 @@ use super::batches::Upload;
 use super::{OutcomeSlot, Reply, Services, metadata};
 use crate::access::Caller;
 use crate::cache::{ClientLookup, Lookup};
-use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn};
+use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn, Instance};
 use crate::error::{Error, Result};
 use crate::limits::{self, MIB};
 
@@ -26,10 +26,13 @@ impl ActionCache for Services {
         let build = metadata::of(&request);
         let ensure_outputs = self.ensure_outputs || metadata::asks_to_ensure_outputs(&build);
         let (_, extensions, request) = request.into_parts();
-        let key = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
+        let caller = self.caller(&extensions);
+        let key =
+            self.action_key(&caller, &request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let lookup = Lookup { key, ensure_outputs };
-        let caller = &self.caller(&extensions);
-        let result = self.cache.look_up(ClientLookup { lookup: lookup.clone(), caller, build: Some(build) }).await;
+
+        let result =
+            self.cache.look_up(ClientLookup { lookup: lookup.clone(), caller: &caller, build: Some(build) }).await;
         OutcomeSlot::fill(&extensions, lookup.key.instance(), &result);
         let mut result = result?.into_message();
         // Buck2 refuses a result without it.
@@ -41,14 +44,11 @@ impl ActionCache for Services {
     async fn update_action_result(&self, request: Request<UpdateActionResultRequest>) -> Reply<reapi::ActionResult> {
         let (caller, request) = (self.caller(request.extensions()), request.into_inner());
         caller.permit_write()?;
-        let key = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
+        let key =
+            self.action_key(&caller, &request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let message = request.action_result.ok_or_else(|| Error::Invalid("action_result is missing".into()))?;
         Ok(Response::new(self.store_result(&caller, key, message).await?.into_message()))
     }
-}
-
-pub(super) fn action_key(instance: &str, function: i32, action: Option<&reapi::Digest>) -> Result<ActionKey> {
-    ActionKey::new(instance, Digest::required(HashFn::from_wire(function)?, action, "action_digest")?)
 }
 
 /// A place for a blob's bytes, beside its digest.
@@ -80,6 +80,17 @@ fn take_inlined(function: HashFn, result: &mut reapi::ActionResult) -> Result<Ve
 }
 
 impl Services {
+    fn action_key(
+        &self,
+        caller: &Caller,
+        instance: &str,
+        function: i32,
+        action: Option<&reapi::Digest>,
+    ) -> Result<ActionKey> {
+        let action = Digest::required(HashFn::from_wire(function)?, action, "action_digest")?;
+        Ok(ActionKey::at(self.instance_for(caller, Instance::new(instance)?), action))
+    }
+
     pub async fn store_result(
         &self,
         caller: &Caller,

@@ -95,7 +95,7 @@ impl Services {
         lease.hold(3 * total as usize).await;
         let zstd = request.acceptable_compressors.contains(&Compressor::Zstd.into());
         let blobs = self.cache.get_blobs(&digests).await?;
-        if let Some(Err(fault)) = blobs.iter().find(|blob| matches!(blob, Err(Error::Unavailable(_)))) {
+        if let Some(Err(fault)) = blobs.iter().find(|blob| blob.as_ref().is_err_and(Error::is_fault)) {
             return Err(fault.clone());
         }
         let response = |(digest, blob): (_, Result<Blob>)| {

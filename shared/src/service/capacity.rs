@@ -7,6 +7,7 @@ use tokio::sync::Semaphore;
 
 use crate::error::{Error, Result};
 use crate::limits::MIB;
+use crate::timeouts;
 use crate::transfer::Budget;
 
 /// Each transfer has buffers and a zstd context that no budget meters, so their number is bounded too.
@@ -15,9 +16,6 @@ const TRANSFER_MEMORY: usize = 64 * MIB;
 const TRANSFER_OVERDRAFTS: usize = 4;
 const MESSAGE_MEMORY: usize = 64 * MIB;
 const MESSAGE_OVERDRAFTS: usize = 1;
-/// How long a client may keep a call waiting, and how long while others need memory.
-const PATIENCE: Duration = Duration::from_secs(120);
-const PATIENCE_UNDER_LOAD: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Capacity {
@@ -43,11 +41,11 @@ impl Capacity {
         let mut step = std::pin::pin!(step);
         let mut waited = Duration::ZERO;
         loop {
-            if let Ok(outcome) = tokio::time::timeout(PATIENCE_UNDER_LOAD, &mut step).await {
+            if let Ok(outcome) = tokio::time::timeout(timeouts::STALL, &mut step).await {
                 return Ok(outcome);
             }
-            waited += PATIENCE_UNDER_LOAD;
-            if waited >= PATIENCE || self.is_exhausted() {
+            waited += timeouts::STALL;
+            if waited >= timeouts::IDLE_CLIENT || self.is_exhausted() {
                 let seconds = waited.as_secs();
                 return Err(Error::Unavailable(format!("the client left the transfer idle for {seconds} s")));
             }

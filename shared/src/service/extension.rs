@@ -11,6 +11,7 @@ use idlecache_proto::extension::{
     PutResultsResponse, SpliceStepRequest, SpliceStepResponse, get_results_response,
 };
 use prost::Message;
+use tokio::time::{Instant, timeout, timeout_at};
 use tonic::{Request, Response};
 
 use super::capacity::Capacity;
@@ -20,13 +21,7 @@ use crate::cache::{Cache, Content, Depth, Description, Lookup, ResultAhead, Subj
 use crate::content::{ActionResult, ChunkMap, HashFn, Instance};
 use crate::engine::{Engine, Purpose};
 use crate::error::{Error, Result};
-use crate::{limits, wire};
-
-/// How long one call works before it reports what it has.
-const STEP_TIME: Duration = Duration::from_secs(18);
-
-/// The same for guesses, which are worth nothing once they are late.
-const READ_AHEAD_TIME: Duration = Duration::from_secs(2);
+use crate::{limits, timeouts, wire};
 
 #[derive(Clone)]
 pub struct Extension(pub Engine);
@@ -38,6 +33,30 @@ impl Extension {
 
     pub fn results(&self) -> Admitted<ResultsServer<Self>> {
         Admitted(ResultsServer::new(self.clone()), Capacity::default())
+    }
+}
+
+/// When a batch of lookups replies with what it has, so that those that are done don't wait for one that is stuck.
+struct Cutoff {
+    at: Instant,
+    began: Instant,
+    patience: Duration,
+}
+
+impl Cutoff {
+    fn new(patience: Duration) -> Self {
+        // Even with nothing to show, so that the gateway can move these lookups out of its other lookups' way.
+        let most = if patience.is_zero() { timeouts::FUNCTION_STEP } else { patience.max(timeouts::OPTIONAL) };
+        let began = Instant::now();
+        Self { at: began + most.min(timeouts::FUNCTION_STEP), began, patience }
+    }
+
+    /// While outcomes keep coming, the batch is only large, and nothing is stuck.
+    fn note_progress(&mut self) {
+        if !self.patience.is_zero() {
+            let at = (self.began + self.patience).max(Instant::now() + self.patience / 3);
+            self.at = at.min(self.began + timeouts::FUNCTION_STEP);
+        }
     }
 }
 
@@ -55,6 +74,9 @@ impl Blobs for Extension {
         let request = request.into_inner();
         let digests = wire::to_digests(HashFn::from_wire(request.digest_function)?, &request.digests)?;
         limits::REQUEST_DIGESTS.check(digests.len())?;
+        if request.probe_stores {
+            self.0.probe_stores().await?;
+        }
         Ok(Response::new(CheckResponse {
             missing: wire::from_digests(&self.0.find_missing(&digests, Depth::Objects).await?),
         }))
@@ -84,7 +106,7 @@ impl Blobs for Extension {
             let map = wire::to_document(&self.0, digest.function(), request.map).await?;
             self.0.splice(ChunkMap::decode(digest, &map)?).await
         };
-        let done = tokio::time::timeout(STEP_TIME, splice).await.ok().transpose()?.is_some();
+        let done = timeout(timeouts::FUNCTION_STEP, splice).await.ok().transpose()?.is_some();
         Ok(Response::new(SpliceStepResponse { done }))
     }
 }
@@ -93,10 +115,14 @@ impl Blobs for Extension {
 impl Results for Extension {
     async fn get_results(&self, request: Request<GetResultsRequest>) -> Reply<GetResultsResponse> {
         use get_results_response::item::Outcome;
-        let GetResultsRequest { lookups: asked, wants_offers, read_ahead } = request.into_inner();
-        let (purpose, time) =
-            if read_ahead { (Purpose::ReadAhead, READ_AHEAD_TIME) } else { (Purpose::Demand, STEP_TIME) };
-        let (deadline, engine) = (tokio::time::sleep(time), self.0.for_one_call());
+        let GetResultsRequest { lookups: asked, wants_offers, read_ahead, patience_milliseconds, probe_stores } =
+            request.into_inner();
+        if probe_stores {
+            self.0.probe_stores().await?;
+        }
+        let purpose = if read_ahead { Purpose::ReadAhead } else { Purpose::Demand };
+        let (mut cutoff, engine) =
+            (Cutoff::new(Duration::from_millis(patience_milliseconds.into())), self.0.for_one_call());
         at_most(asked.len(), wire::RESULTS_PER_CALL)?;
         let lookups =
             asked.into_iter().map(|it| Ok(Lookup { key: wire::to_key(it.action)?, ensure_outputs: it.ensure_outputs }));
@@ -104,8 +130,10 @@ impl Results for Extension {
         let mut items = vec![get_results_response::Item::default(); lookups.len()];
         let (mut room, mut extras) = (wire::ROOM - lookups.len() * wire::ITEM_OVERHEAD, Extras::default());
 
-        let mut outcomes = Box::pin(engine.look_up_each(&lookups, purpose).await?.take_until(deadline));
-        while let Some((index, ResultAhead { outcome, generation })) = outcomes.next().await {
+        let mut outcomes = engine.look_up_each(&lookups, purpose).await?;
+        while let Ok(Some((index, ResultAhead { outcome, generation }))) = timeout_at(cutoff.at, outcomes.next()).await
+        {
+            cutoff.note_progress();
             items[index].generation = read_ahead.then(|| generation.unwrap_or(0));
             items[index].outcome = match outcome {
                 Ok(result) => {
@@ -120,7 +148,7 @@ impl Results for Extension {
             };
         }
         drop(outcomes);
-        extras.attach(&engine, &mut items, room).await;
+        _ = timeout(timeouts::OPTIONAL, extras.attach(&engine, &mut items, room)).await;
         Ok(Response::new(GetResultsResponse { items }))
     }
 

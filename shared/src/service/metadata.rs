@@ -2,12 +2,12 @@
 
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
-use http::HeaderMap;
+use http::HeaderValue;
 use idlecache_proto::reapi::RequestMetadata;
 use prost::Message;
 use tonic::Request;
 
-const HEADER: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
+pub const METADATA_HEADER: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
 /// gRPC allows a binary header with padding and without.
 const STANDARD_PAD_INDIFFERENT: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
@@ -15,11 +15,11 @@ const STANDARD_PAD_INDIFFERENT: GeneralPurpose = GeneralPurpose::new(
 );
 
 pub fn of<T>(request: &Request<T>) -> RequestMetadata {
-    from_headers(request.metadata().as_ref())
+    from_header(request.metadata().as_ref().get(METADATA_HEADER))
 }
 
-pub fn from_headers(headers: &HeaderMap) -> RequestMetadata {
-    let bytes = headers.get(HEADER).and_then(|value| STANDARD_PAD_INDIFFERENT.decode(value).ok());
+pub fn from_header(header: Option<&HeaderValue>) -> RequestMetadata {
+    let bytes = header.and_then(|value| STANDARD_PAD_INDIFFERENT.decode(value).ok());
     bytes.and_then(|bytes| RequestMetadata::decode(&bytes[..]).ok()).unwrap_or_default()
 }
 
@@ -28,6 +28,10 @@ pub fn asks_to_ensure_outputs(metadata: &RequestMetadata) -> bool {
     let id = &metadata.correlated_invocations_id;
     let query = id.split('#').next().and_then(|uri| uri.split_once('?')).map_or("", |(_, query)| query);
     form_urlencoded::parse(query.as_bytes()).any(|(name, value)| name == "ENSURE_OUTPUTS_PRESENT" && value == "true")
+}
+
+pub fn is_bazel(metadata: &RequestMetadata) -> bool {
+    metadata.tool_details.as_ref().is_some_and(|tool| tool.tool_name == "bazel")
 }
 
 pub fn is_from_siso<T>(request: &Request<T>) -> bool {

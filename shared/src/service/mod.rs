@@ -9,6 +9,7 @@ mod cas;
 mod extension;
 mod extras;
 mod metadata;
+mod needed_reads;
 mod read;
 mod resource;
 
@@ -33,12 +34,14 @@ use tonic::{Extensions, Request, Response, Status, Streaming};
 pub use self::admission::{Admitted, COPIES, ConnectionPermits, ENTRY_MEMORY, acquire_permit};
 pub use self::capacity::Capacity;
 pub use self::extension::Extension;
-pub use self::metadata::from_headers as request_metadata;
+pub use self::metadata::{METADATA_HEADER, from_header as request_metadata, is_bazel};
+use self::needed_reads::NeededReads;
 pub use self::outcome::{LookupOutcome, Outcome, OutcomeSlot};
 use self::resumable::ResumableUploads;
 use crate::access::Caller;
 use crate::cache::{Cache, SharedCache};
 use crate::clock::SystemClock;
+use crate::content::Instance;
 use crate::error::Result;
 use crate::limits::MIB;
 
@@ -60,12 +63,23 @@ pub struct Services {
     writes: TaskTracker,
     /// A function can do nothing after its reply, and its next call may go to another process.
     is_function: bool,
+    is_within_own_scope: bool,
+    needed_reads: Arc<NeededReads>,
 }
 
 impl Services {
     pub fn new(cache: SharedCache, ensure_outputs: bool) -> Self {
         let (capacity, uploads) = (Capacity::default(), ResumableUploads::new(Arc::new(SystemClock)));
-        Self { cache, ensure_outputs, capacity, uploads, writes: TaskTracker::new(), is_function: false }
+        Self {
+            cache,
+            ensure_outputs,
+            capacity,
+            uploads,
+            writes: TaskTracker::new(),
+            is_function: false,
+            is_within_own_scope: false,
+            needed_reads: Arc::default(),
+        }
     }
 
     pub fn in_function(cache: SharedCache, ensure_outputs: bool) -> Self {
@@ -75,6 +89,17 @@ impl Services {
     /// The same services, with the same bounds on memory, over one caller's own way to the cache.
     pub fn over(&self, cache: SharedCache) -> Self {
         Self { cache, ..self.clone() }
+    }
+
+    /// Puts the caller's scope in front of each instance name that lacks it. A server that started during an outage
+    /// couldn't tell its clients the scope.
+    pub fn within_own_scope(self) -> Self {
+        Self { is_within_own_scope: true, ..self }
+    }
+
+    /// The instance that a name from this caller stands for.
+    pub fn instance_for(&self, caller: &Caller, named: Instance) -> Instance {
+        self.is_within_own_scope.then(|| caller.own(&named).ok()).flatten().unwrap_or(named)
     }
 
     pub fn cache(&self) -> &SharedCache {
@@ -130,7 +155,7 @@ impl ByteStream for Services {
     type ReadStream = Replies<ReadResponse>;
 
     async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {
-        Ok(Response::new(self.read_blob(request.get_ref()).await?))
+        Ok(Response::new(self.needed_reads.run(&request, || self.read_blob(request.get_ref())).await?))
     }
 
     async fn write(&self, request: Request<Streaming<WriteRequest>>) -> Reply<WriteResponse> {

@@ -36,6 +36,8 @@ impl Services {
             let message = reader.next().await?.map(|data| Ok(ReadResponse { data: data.into() }));
             return Ok(futures::stream::iter(message).boxed());
         }
+        // So that a failure at the start comes as the reply's status, and not behind its headers.
+        reader.fill().await?;
         Ok(self.pieces(reader).map_ok(|data| ReadResponse { data: data.into() }).map_err(Status::from).boxed())
     }
 

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{BoxFuture, FutureExt};
@@ -13,14 +12,13 @@ use crate::content::{Blob, ChunkMap, Digest, Encoding, compression, distinct};
 use crate::error::{Error, Result};
 use crate::limits::MIB;
 use crate::task::{Task, compute, concurrently};
+use crate::timeouts;
 
 /// Chunks are fetched in groups, each one call to the cache, that end at this size or count.
 const GROUP_BYTES: u64 = 2 * MIB as u64;
 const GROUP_CHUNKS: usize = 100;
 const MAX_GROUPS_AHEAD: usize = 6;
 const CHUNKS_PER_HINT: usize = 400;
-/// How long a failed read may look for further damage before it reports the failure.
-const SCRUB_TIME: Duration = Duration::from_secs(15);
 
 pub struct Reader {
     cache: SharedCache,
@@ -83,21 +81,26 @@ impl Reader {
 
     /// The next verified piece. As zstd, each piece is a whole frame.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        self.fill().await.map(|()| self.ready.pop_front())
+    }
+
+    /// Waits until the next piece is at hand, if there is one.
+    pub async fn fill(&mut self) -> Result<()> {
         if self.ready.is_empty() {
             self.fetch_ahead().await;
-            let Some((_, group)) = self.fetching.pop_front() else { return Ok(None) };
+            let Some((_, group)) = self.fetching.pop_front() else { return Ok(()) };
             match group.await {
                 Ok(pieces) => self.ready = pieces.into(),
                 Err(error @ Error::NotFound(_)) if self.map.digest().is_large() => {
                     self.fetching.clear();
-                    _ = tokio::time::timeout(SCRUB_TIME, scrub(&self.cache, &self.map)).await;
+                    _ = tokio::time::timeout(timeouts::SCRUB, scrub(&self.cache, &self.map)).await;
                     return Err(Error::NotFound(format!("{} has lost a chunk: {error}", self.map.digest())));
                 }
                 Err(error) => return Err(error),
             }
             self.groups_ahead = (2 * self.groups_ahead).min(MAX_GROUPS_AHEAD);
         }
-        Ok(self.ready.pop_front())
+        Ok(())
     }
 
     /// All that is left, which the caller knows to be small enough for memory.

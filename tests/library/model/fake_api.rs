@@ -12,12 +12,13 @@ use idlecache_proto::routes::MAX_BODY;
 use idlecache_shared::engine::Engine;
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::service::{Extension, Services};
+use idlecache_shared::timeouts;
 use tonic::service::Routes;
 use tonic_web::GrpcWebLayer;
 use tower::{Layer, ServiceExt};
 
 use super::fake_aws::object_key;
-use super::faults::{Fault, FaultInjector};
+use super::faults::{Fault, FaultInjector, Place};
 use crate::testing::MemoryStore;
 
 pub struct FakeHttpApi {
@@ -51,8 +52,24 @@ fn status(code: u16) -> Result<Response<Bytes>> {
 
 #[async_trait]
 impl Transport for FakeHttpApi {
-    async fn post(&self, url: &str, headers: HeaderMap, body: Bytes) -> Result<Response<Bytes>> {
+    async fn post(&self, url: &str, headers: HeaderMap, body: Bytes, _: Duration) -> Result<Response<Bytes>> {
+        in_time(timeouts::UPSTREAM_ATTEMPT, self.invoke(url, headers, body)).await
+    }
+
+    async fn get(&self, url: &str, _max_length: usize) -> Result<Response<Bytes>> {
+        in_time(2 * timeouts::SLOW, self.download(url)).await
+    }
+}
+
+/// As the real transport limits each request.
+async fn in_time(limit: Duration, request: impl Future<Output = Result<Response<Bytes>>>) -> Result<Response<Bytes>> {
+    tokio::time::timeout(limit, request).await.unwrap_or_else(|_| Err(Error::Unavailable("no answer came".into())))
+}
+
+impl FakeHttpApi {
+    async fn invoke(&self, url: &str, headers: HeaderMap, body: Bytes) -> Result<Response<Bytes>> {
         assert!(body.len() <= MAX_BODY);
+        self.injector.reach(Place::Upstream).await;
         let mut request = Request::post(url).body(Full::new(from_a_later_release(body))).unwrap();
         *request.headers_mut() = headers;
         let function = GrpcWebLayer::new().layer(self.processes[fastrand::usize(..self.processes.len())].clone());
@@ -64,24 +81,26 @@ impl Transport for FakeHttpApi {
             Response::from_parts(head, from_a_later_release(body.collect().await.unwrap().to_bytes()))
         });
         match (self.injector.pass(fault, call).await, fault) {
-            (Some(Ok(reply)), Some(_)) => Ok(reply.map(|body| body.slice(..body.len() / 2))),
-            (Some(Ok(reply)), None) => Ok(reply),
+            (Some(Ok(reply)), Some(Fault::Partial)) => Ok(reply.map(|body| body.slice(..body.len() / 2))),
+            (Some(Ok(reply)), _) => Ok(reply),
             (Some(Err(_killed)), _) => status(500),
             (None, Some(Fault::Refused)) => status(if fastrand::bool() { 429 } else { 503 }),
             (None, _) => Err(Error::Unavailable("the connection broke".into())),
         }
     }
 
-    async fn get(&self, url: &str, _max_length: usize) -> Result<Response<Bytes>> {
-        self.injector.travel().await;
+    async fn download(&self, url: &str) -> Result<Response<Bytes>> {
+        let fault = self.injector.fault();
+        self.injector.reach(Place::Objects).await;
+        self.injector.delay(fault).await;
         let object = self.memory.state().objects.get(&object_key(url)).map(|(_, content)| content.clone());
-        match (object, self.injector.fault()) {
+        match (object, fault) {
             (_, Some(Fault::Refused)) => status(503),
             (_, Some(Fault::Late)) => status(403),
             (_, Some(Fault::Unanswered)) => Err(Error::Unavailable("the connection broke".into())),
             (None, _) => status(404),
             (Some(content), Some(Fault::Partial)) => Ok(Response::new(content.slice(..content.len() / 2))),
-            (Some(content), None) => Ok(Response::new(content)),
+            (Some(content), _) => Ok(Response::new(content)),
         }
     }
 }

@@ -17,7 +17,7 @@ use idlecache_shared::store::aws::Aws;
 use idlecache_shared::store::{Key, Life, Record, Records, Stores};
 use serde_json::{Value, json};
 
-use super::faults::{Fault, FaultInjector};
+use super::faults::{Fault, FaultInjector, Place};
 use crate::testing::MemoryStore;
 
 /// Nothing is ever sent there.
@@ -127,6 +127,7 @@ impl HttpConnector for FakeAws {
             request.headers().get("x-amz-target").map(|target| target.rsplit('.').next().unwrap().to_owned());
         let throttled =
             if operation.is_some() { dynamodb_error("ThrottlingException") } else { s3_error(503, "SlowDown") };
+        let place = if operation.is_some() { Place::Records } else { Place::Objects };
         let serve = async move {
             let partial = fault == Some(Fault::Partial);
             let Some(operation) = operation else { return this.s3(&request, partial) };
@@ -134,6 +135,7 @@ impl HttpConnector for FakeAws {
             this.dynamodb(&operation, &input, partial).await
         };
         HttpConnectorFuture::new(async move {
+            injector.reach(place).await;
             let reply = injector.pass(fault, serve).await.or((fault == Some(Fault::Refused)).then_some(throttled));
             reply.ok_or_else(|| ConnectorError::timeout("no reply".into()))
         })

@@ -8,15 +8,28 @@ use bytes::Bytes;
 use idlecache_shared::clock::Seconds;
 use idlecache_shared::content::Packed;
 use idlecache_shared::error::{Error, Result};
-use idlecache_shared::store::{Key, Life, Objects, Record, Records, Stamp};
+use idlecache_shared::store::{Key, Life, Objects, Record, Records, Stamp, Stores};
+use idlecache_shared::task::blocking;
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::time::sleep;
 
-use crate::testing::MemoryStore;
-
-/// The percentage of calls that go wrong.
 #[derive(Default)]
-pub struct FaultInjector(Mutex<u32>);
+pub struct FaultInjector {
+    /// The percentage of calls that go wrong.
+    percent: Mutex<u32>,
+    /// Where calls get nowhere, until that changes.
+    pub silence: Mutex<Option<Place>>,
+    /// An object that the store never answers about.
+    pub stuck: Mutex<Option<Key>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Upstream,
+    Objects,
+    Records,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
@@ -28,20 +41,46 @@ pub enum Fault {
     Late,
     /// Part of a batch or a body gets through.
     Partial,
+    /// It has its effect, and is never answered.
+    Hang,
+    /// It succeeds after some seconds.
+    Slow,
 }
 
 impl FaultInjector {
     pub fn set(&self, percent: u32) {
-        *self.0.lock() = percent;
+        *self.percent.lock() = percent;
     }
 
     pub fn fault(&self) -> Option<Fault> {
-        let fault = fastrand::choice([Fault::Refused, Fault::Unanswered, Fault::Late, Fault::Partial]);
-        fault.filter(|_| fastrand::u32(..100) < *self.0.lock())
+        let fault = fastrand::choice([
+            Fault::Refused,
+            Fault::Unanswered,
+            Fault::Late,
+            Fault::Partial,
+            Fault::Hang,
+            Fault::Slow,
+        ]);
+        fault.filter(|_| fastrand::u32(..100) < *self.percent.lock())
+    }
+
+    pub async fn reach(&self, place: Place) {
+        while *self.silence.lock() == Some(place) {
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    /// What a fault adds to the time until a reply.
+    pub async fn delay(&self, fault: Option<Fault>) {
+        match fault {
+            Some(Fault::Hang) => std::future::pending().await,
+            Some(Fault::Slow) => sleep(Duration::from_millis(fastrand::u64(1000..12_000))).await,
+            _ => self.travel().await,
+        }
     }
 
     /// Now and then past the time that a reply spares for renewals.
-    pub async fn travel(&self) {
+    async fn travel(&self) {
         sleep(Duration::from_millis(fastrand::u64(..if fastrand::u8(..30) == 0 { 400 } else { 15 }))).await;
     }
 
@@ -63,25 +102,32 @@ impl FaultInjector {
             Some(effect) => Some(effect.await.unwrap()),
             None => None,
         };
-        self.travel().await;
+        self.delay(fault).await;
         outcome.filter(|_| fault != Some(Fault::Unanswered))
     }
 }
 
 pub struct Flaky {
-    pub memory: Arc<MemoryStore>,
+    pub stores: Stores,
+    /// Whether they wait for threads of their own.
+    pub is_on_disk: bool,
     pub injector: Arc<FaultInjector>,
 }
 
 impl Flaky {
-    async fn call<T, F>(&self, call: impl FnOnce(Arc<MemoryStore>, bool) -> F) -> Result<T>
+    async fn call<T, F>(&self, place: Place, call: impl FnOnce(Stores, bool) -> F) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        let fault = self.injector.fault();
-        let outcome = self.injector.pass(fault, call(self.memory.clone(), fault == Some(Fault::Partial))).await;
-        outcome.filter(|_| fault.is_none()).unwrap_or_else(|| Err(Error::Unavailable("an injected fault".into())))
+        self.injector.reach(place).await;
+        let (fault, is_on_disk) = (self.injector.fault(), self.is_on_disk);
+        let call = call(self.stores.clone(), fault == Some(Fault::Partial));
+        // A paused clock stands still during a blocking task, and would otherwise jump to the next timeout.
+        let call =
+            async move { if is_on_disk { blocking(|| Handle::current().block_on(call)).await } else { call.await } };
+        let outcome = self.injector.pass(fault, call).await.filter(|_| matches!(fault, None | Some(Fault::Slow)));
+        outcome.unwrap_or_else(|| Err(Error::Unavailable("an injected fault".into())))
     }
 }
 
@@ -89,22 +135,25 @@ impl Flaky {
 impl Objects for Flaky {
     async fn put(&self, key: &Key, content: &Packed, now: Seconds) -> Result<()> {
         let (key, content) = (key.clone(), content.clone());
-        self.call(|memory, _| async move { Objects::put(&*memory, &key, &content, now).await }).await
+        self.call(Place::Objects, |stores, _| async move { stores.objects.put(&key, &content, now).await }).await
     }
 
     async fn get(&self, key: &Key, max_length: u64) -> Result<Option<Bytes>> {
         let key = key.clone();
-        self.call(|memory, _| async move { Objects::get(&*memory, &key, max_length).await }).await
+        self.call(Place::Objects, |stores, _| async move { stores.objects.get(&key, max_length).await }).await
     }
 
     async fn length(&self, key: &Key) -> Result<Option<u64>> {
+        if self.injector.stuck.lock().as_ref() == Some(key) {
+            self.injector.delay(Some(Fault::Hang)).await;
+        }
         let key = key.clone();
-        self.call(|memory, _| async move { memory.length(&key).await }).await
+        self.call(Place::Objects, |stores, _| async move { stores.objects.length(&key).await }).await
     }
 
     async fn renew(&self, key: &Key, now: Seconds) -> Result<bool> {
         let key = key.clone();
-        self.call(|memory, _| async move { Objects::renew(&*memory, &key, now).await }).await
+        self.call(Place::Objects, |stores, _| async move { stores.objects.renew(&key, now).await }).await
     }
 
     async fn link(&self, key: &Key) -> Result<Option<String>> {
@@ -116,28 +165,28 @@ impl Objects for Flaky {
 impl Records for Flaky {
     async fn get(&self, keys: &[Key]) -> Result<Vec<Option<Record>>> {
         let keys = keys.to_vec();
-        self.call(|memory, _| async move { Records::get(&*memory, &keys).await }).await
+        self.call(Place::Records, |stores, _| async move { stores.records.get(&keys).await }).await
     }
 
     async fn put(&self, mut records: Vec<(Key, Record)>) -> Result<()> {
-        self.call(|memory, partial| async move {
+        self.call(Place::Records, |stores, partial| async move {
             records.retain(|_| !partial || fastrand::bool());
-            Records::put(&*memory, records).await
+            stores.records.put(records).await
         })
         .await
     }
 
     async fn renew(&self, key: &Key, stamp: Stamp, life: Life) -> Result<bool> {
         let key = key.clone();
-        self.call(|memory, _| async move { Records::renew(&*memory, &key, stamp, life).await }).await
+        self.call(Place::Records, |stores, _| async move { stores.records.renew(&key, stamp, life).await }).await
     }
 
     async fn delete(&self, key: &Key, stamp: Stamp) -> Result<()> {
         let key = key.clone();
-        self.call(|memory, _| async move { memory.delete(&key, stamp).await }).await
+        self.call(Place::Records, |stores, _| async move { stores.records.delete(&key, stamp).await }).await
     }
 
     async fn retention(&self) -> Result<Option<Seconds>> {
-        self.call(|memory, _| async move { memory.retention().await }).await
+        self.call(Place::Records, |stores, _| async move { stores.records.retention().await }).await
     }
 }

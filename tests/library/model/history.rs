@@ -18,6 +18,8 @@ use super::ledger::{Ledger, Subject};
 use super::universe::{SINGLE_ACTIONS, Universe};
 use super::world::{Kind, LAST_NODE_WITHOUT_CACHE, NODES, World};
 
+/// Far more than any series of calls takes if each keeps its deadline.
+const NEVER: Duration = Duration::from_secs(3600);
 const STEPS: usize = 30;
 const RETENTIONS: [Seconds; 3] = [3 * DAY, 7 * DAY, 30 * DAY];
 
@@ -183,7 +185,7 @@ impl History<'_> {
     /// Each call has its node, and the millisecond at which it starts.
     async fn make_calls(&mut self, calls: Vec<(usize, Call, u64)>) {
         let in_cloud = self.world.kind != Kind::Embedded;
-        let faults = if in_cloud { self.random.choice([0, 0, 0, 3, 10, 40]).unwrap() } else { 0 };
+        let faults = self.random.choice([0, 0, 0, 3, 10, 40]).unwrap();
         let mut plans = Vec::new();
         for (node, call, start) in calls {
             let death = (self.random.u8(..8) == 0).then(|| self.random.u64(..250));
@@ -199,10 +201,13 @@ impl History<'_> {
             let caller = this.caller(node);
             let outcome = match death {
                 Some(death) => timeout(Duration::from_millis(death), caller.make(&call)).await,
-                None => Ok(caller.make(&call).await),
+                None => Ok(timeout(NEVER, caller.make(&call))
+                    .await
+                    .unwrap_or_else(|_| panic!("{call:?} on node {node} hangs"))),
             };
             match outcome {
                 Ok(Ok(())) => this.tally.count("call"),
+                Ok(Err(Error::Outage(_))) if faults > 0 => this.tally.count("outage"),
                 Ok(Err(Error::Unavailable(_))) if faults > 0 || caller.before.is_unsettled(caller.began) => {
                     this.tally.count("fault")
                 }
@@ -225,8 +230,8 @@ impl History<'_> {
 
     /// Lets all that is still on its way arrive. Then an acknowledged result has replaced the earlier ones.
     async fn settle(&self) {
-        sleep(Duration::from_secs(120)).await;
         self.world.injector.set(0);
+        sleep(Duration::from_secs(120)).await;
         let (recorded, mut ledger) = (std::mem::take(&mut *self.recorded.lock()), self.ledger.lock());
         for (action, ..) in recorded.iter().filter(|(.., acknowledged)| *acknowledged) {
             let rivals = recorded.iter().filter(|(other, ..)| other == action).map(|(_, outcome, _)| *outcome);

@@ -1,6 +1,6 @@
 //! Random histories of a whole deployment, held against a plain model of what it has promised.
 //!
-//! Servers and gateways make interleaved calls while stores fail, processes die, the clock moves by months, entries
+//! Servers and gateways make interleaved calls while stores fail or hang, processes die, the clock moves by months, entries
 //! are deleted as early or as late as AWS may, and objects are damaged. Time is virtual throughout.
 //! `MODEL_SEEDS=FROM..TO` picks the histories.
 
@@ -10,6 +10,7 @@ pub mod fake_aws;
 pub mod faults;
 mod history;
 mod ledger;
+mod outages;
 mod results;
 mod universe;
 mod world;

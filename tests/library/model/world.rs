@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use idlecache_gateway::embedded::Embedded;
+use idlecache_gateway::guarded;
 use idlecache_gateway::read_ahead::ReadAhead;
+use idlecache_gateway::token_folder::TokenFolder;
 use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{Clock, DAY, HOUR, Seconds};
@@ -84,27 +86,34 @@ impl World {
 
     fn connect(&self, node: usize) -> SharedCache {
         if node < 2 || self.kind == Kind::Embedded {
-            return self.engine().as_cache();
+            // No caller here has a token.
+            let (stores, _) =
+                guarded::stores(self.stores(), Arc::new(TokenFolder::of("".as_ref())), ["objects", "records"]);
+            return self.engine(stores).as_cache();
         }
-        let api = FakeHttpApi::new((0..2).map(|_| self.engine()), self.memory.clone(), self.injector.clone());
-        let client = Client::over(Arc::new(api), ENDPOINT, credentials());
+
+        let client = Client::over(Arc::new(self.api()), ENDPOINT, credentials());
         let dir = self.dir.as_ref().filter(|_| node > LAST_NODE_WITHOUT_CACHE);
         let local = dir.map(|dir| LocalCache::open(dir.path(), 300 * 1024).unwrap());
         Arc::new(Upstream::new(Arc::new(client), local, self.clock.clone()))
     }
 
-    fn engine(&self) -> Engine {
+    pub fn api(&self) -> FakeHttpApi {
+        FakeHttpApi::new((0..2).map(|_| self.engine(self.stores())), self.memory.clone(), self.injector.clone())
+    }
+
+    fn stores(&self) -> Stores {
         let (memory, injector, clock) = (self.memory.clone(), self.injector.clone(), self.clock.clone());
-        let (stores, billing) = match &self.embedded {
-            Some(embedded) => (embedded.stores(), Billing::Free),
-            None if self.kind == Kind::CloudOnTheWire => {
-                (FakeAws { memory, injector, clock }.stores(), Billing::PerRequest)
-            }
-            None => {
-                let flaky = Arc::new(Flaky { memory, injector });
-                (Stores { objects: flaky.clone(), records: flaky }, Billing::PerRequest)
-            }
-        };
+        if self.kind == Kind::CloudOnTheWire {
+            return FakeAws { memory, injector, clock }.stores();
+        }
+        let stores = self.embedded.as_ref().map_or_else(|| memory.stores(), Embedded::stores);
+        let flaky = Arc::new(Flaky { stores, is_on_disk: self.embedded.is_some(), injector });
+        Stores { objects: flaky.clone(), records: flaky }
+    }
+
+    fn engine(&self, stores: Stores) -> Engine {
+        let billing = if self.kind == Kind::Embedded { Billing::Free } else { Billing::PerRequest };
         Engine::new(stores, self.clock.clone(), billing, INLINE_LIMIT)
     }
 

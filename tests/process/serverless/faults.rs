@@ -105,12 +105,13 @@ async fn retries_end_with_the_callers_deadline() {
     let status = gateway.client.action_cache().get_action_result(request).await.unwrap_err();
     assert!(matches!(status.code(), Cancelled | DeadlineExceeded), "{status}");
 
-    // Longer than any pause between two attempts.
+    // Longer than any pause between two attempts. The probes go on, and are shorter than any lookup.
     let pause = Duration::from_secs(2);
+    let is_lookup = |request: &http::request::Parts| request.headers["content-length"].len() > 1;
     tokio::time::sleep(pause).await;
-    assert!(door.take().len() > 1);
+    assert!(door.take().into_iter().filter(is_lookup).count() > 1);
     tokio::time::sleep(pause).await;
-    assert!(door.take().is_empty());
+    assert!(!door.take().iter().any(is_lookup));
 }
 
 #[tokio::test]

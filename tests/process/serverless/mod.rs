@@ -12,6 +12,7 @@ mod plain_clients;
 mod presigned;
 mod read_ahead;
 pub mod rig;
+mod silence;
 mod sizes;
 mod startup;
 mod tokens;

@@ -73,9 +73,11 @@ impl HttpCache {
     }
 
     /// Answers a request whose address is not that of a page.
-    pub async fn answer(&self, address: Address, request: Request<Body>) -> Response {
+    pub async fn answer(&self, mut address: Address, request: Request<Body>) -> Response {
         let (head, body) = request.into_parts();
-        let call = Call { address, caller: self.services.caller(&head.extensions), head };
+        let caller = self.services.caller(&head.extensions);
+        address.instance = self.services.instance_for(&caller, address.instance);
+        let call = Call { address, caller, head };
         match self.dispatch(&call, body).await {
             // Any other refusal would turn Gradle's cache off for reading too.
             Err(Error::Full(cause)) if call.address.route.place == Place::Gradle => {

@@ -8,6 +8,7 @@ use idlecache_proto::reapi;
 use idlecache_shared::cache::Lookup;
 use idlecache_shared::content::{ActionKey, Digest, HashFn};
 use idlecache_shared::error::{Error, Result, quoted};
+use idlecache_shared::meter::FAULTS_AS_MISSES;
 use idlecache_shared::service::OutcomeSlot;
 
 use super::{Call, HttpCache};
@@ -40,7 +41,14 @@ impl HttpCache {
         if call.address.route.method == "GET" && !call.address.key.ends_with(PROBE) {
             OutcomeSlot::fill(&call.head.extensions, &call.address.instance, &digest);
         }
-        self.send(call, digest?).await
+        match digest {
+            // sccache refuses to start, and so fails the build, if this one gets a fault.
+            Err(fault) if fault.is_fault() && call.address.key.ends_with(PROBE) => {
+                FAULTS_AS_MISSES.add(1);
+                Err(Error::NotFound(fault.to_string()))
+            }
+            digest => self.send(call, digest?).await,
+        }
     }
 
     pub(super) async fn put_entry(&self, call: &Call, body: Body) -> Result<Response> {

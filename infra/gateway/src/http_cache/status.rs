@@ -3,6 +3,7 @@
 use axum::response::{IntoResponse, Response};
 use http::{StatusCode, header};
 use idlecache_shared::error::Error;
+use idlecache_shared::status::OUTAGE_HEADER;
 
 pub struct HttpError(pub Error);
 
@@ -16,13 +17,14 @@ impl IntoResponse for HttpError {
             Error::Invalid(_) | Error::OutOfRange(_) => StatusCode::BAD_REQUEST,
             Error::Full(_) => StatusCode::INSUFFICIENT_STORAGE,
             // Bazel retries this one.
-            Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Unavailable(_) | Error::Outage(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
-        if status.is_server_error() {
+        let outage = matches!(error, Error::Outage(_)).then_some([(OUTAGE_HEADER, "true")]);
+        if status.is_server_error() && outage.is_none() {
             tracing::warn!(cause = error.to_string(), "a call failed");
         }
         let challenge =
             (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Basic realm=\"idlecache\"")]);
-        (status, challenge, [(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], format!("{error}\n")).into_response()
+        (status, challenge, outage, [(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], format!("{error}\n")).into_response()
     }
 }

@@ -22,6 +22,7 @@ use idlecache_shared::clock::{Clock, MINUTE, Seconds};
 use idlecache_shared::content::Digest;
 use idlecache_shared::limits::MIB;
 use idlecache_shared::meter::Counter;
+use idlecache_shared::timeouts;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -45,8 +46,6 @@ const TICK: Duration = Duration::from_secs(1);
 /// A build is over after this long without a lookup: one that has an invocation id, and one that hasn't.
 const END_AFTER: Duration = Duration::from_secs(10 * 60);
 const END_UNNAMED_AFTER: Duration = Duration::from_secs(30);
-/// How long a gateway that is stopping waits for its records to be stored.
-const FINISH_TIME: Duration = Duration::from_secs(4);
 
 /// What this process has read ahead: the number of results, and the bytes of outputs and chunks.
 pub static RESULTS: Guesses = Guesses::new();
@@ -120,7 +119,7 @@ impl ReadAhead {
     pub async fn finish(&self) {
         self.builds.lock().clear();
         self.recording.close();
-        _ = timeout(FINISH_TIME, self.recording.wait()).await;
+        _ = timeout(timeouts::LAST_RECORDS, self.recording.wait()).await;
     }
 
     fn build(self: &Arc<Self>, identity: Identity, cache: &SharedCache, client: &RequestMetadata) -> Arc<Build> {

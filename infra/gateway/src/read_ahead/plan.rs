@@ -16,6 +16,8 @@ const FIRST_CREDIT: usize = 32;
 /// What a foreseen lookup earns, and what it earns if its guess had been fetched, which shows that guessing works.
 const CREDIT_PER_USE: usize = 3;
 const CREDIT_PER_RIGHT_GUESS: usize = 8;
+/// A build's first lookups earn only the lower amount, since they may be all that it has.
+const SHORT_BUILD: usize = 12;
 const MAX_CREDIT: usize = 1024;
 const LEAST_WINDOW: usize = 48;
 const MAX_WINDOW: usize = 1024;
@@ -111,6 +113,7 @@ impl<T> Plan<T> {
         if self.recent.put(action.with_size(0), place.is_some()).is_some() {
             return Lookup::Repeated;
         }
+        let is_short = self.recent.len() <= SHORT_BUILD;
         let (Some(place), Some(guess)) = (place, self.guess(action)) else {
             self.probes += 1;
             let wants_pointer = self.probes <= FIRST_PROBES || record::always_has_pointer(action);
@@ -119,6 +122,7 @@ impl<T> Plan<T> {
         match guess.slot {
             Slot::Used => return Lookup::Repeated,
             Slot::Waiting | Slot::Dropped => guess.slot = Slot::Used,
+            Slot::Fetching | Slot::Held(_) if is_short => {}
             Slot::Fetching | Slot::Held(_) => self.credit += CREDIT_PER_RIGHT_GUESS - CREDIT_PER_USE,
         }
         self.segments.promote(&place.0);

@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::io::Cursor;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
@@ -14,6 +13,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use idlecache_shared::service::ConnectionPermits;
+use idlecache_shared::timeouts;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -25,11 +25,6 @@ use super::http2;
 use super::windows::Backlog;
 
 const HTTP2_START: [u8; 4] = *b"PRI ";
-const FIRST_BYTES_TIME: Duration = Duration::from_secs(60);
-/// Longer than a load balancer keeps an idle connection, or its next request could meet one that is closing.
-const IDLE_TIME: Duration = Duration::from_secs(120);
-/// Many clients send a whole body before they read, and would see a reset instead of an early refusal.
-const LINGER_TIME: Duration = Duration::from_secs(10);
 
 type Halves = (Box<dyn AsyncRead + Send + Unpin>, Box<dyn AsyncWrite + Send + Unpin>);
 
@@ -63,7 +58,7 @@ impl Connections {
 
     /// A connection's failures are its client's business.
     pub async fn serve(self, stream: TcpStream) {
-        let opened = self.draining.run_until_cancelled(timeout(FIRST_BYTES_TIME, self.open(stream))).await;
+        let opened = self.draining.run_until_cancelled(timeout(timeouts::IDLE_CLIENT / 2, self.open(stream))).await;
         let Some(Ok(Ok(((reader, writer), start)))) = opened else { return };
         let (mut io, permits) =
             (tokio::io::join(Cursor::new(start).chain(reader), writer), ConnectionPermits::default());
@@ -82,7 +77,7 @@ impl Connections {
         });
         let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(IDLE_TIME)
+            .header_read_timeout(timeouts::IDLE_CLIENT)
             .serve_connection(TokioIo::new(&mut io), service);
         if self.draining.run_until_cancelled(&mut connection).await.is_none() {
             Pin::new(&mut connection).graceful_shutdown();
@@ -90,7 +85,8 @@ impl Connections {
             return;
         }
         drop(connection);
+        // Many clients send a whole body before they read, and would see a reset instead of an early refusal.
         _ = io.shutdown().await;
-        self.draining.run_until_cancelled(timeout(LINGER_TIME, copy(&mut io, &mut sink()))).await;
+        self.draining.run_until_cancelled(timeout(timeouts::STALL, copy(&mut io, &mut sink()))).await;
     }
 }

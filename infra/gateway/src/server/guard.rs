@@ -7,6 +7,7 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
+use idlecache_proto::routes::GET_CAPABILITIES;
 use idlecache_shared::access::{Authenticator, Caller, Rights, Rules, TRUST_FOR, Token};
 use idlecache_shared::clock::{Clock, Seconds, SystemClock};
 use idlecache_shared::error::{Error, Result};
@@ -83,7 +84,15 @@ pub fn guarded(
 async fn answer(State(guard): State<Arc<Guard>>, mut request: Request) -> Response {
     let authorization = request.headers_mut().remove(header::AUTHORIZATION);
     let is_open = OPEN_PATHS.contains(&request.uri().path());
-    match guard.admit(authorization, is_open).await {
+
+    let admitted = match guard.admit(authorization, is_open).await {
+        // Bazel fails a build that gets no capabilities, and they are no secret.
+        Err(error) if error.is_fault() && request.uri().path() == GET_CAPABILITIES.path() => {
+            Ok((Caller::anonymous(Rights::Write), guard.router.clone()))
+        }
+        admitted => admitted,
+    };
+    match admitted {
         Ok((caller, router)) => {
             request.extensions_mut().insert(caller);
             router.oneshot(request).await.into_response()
@@ -126,7 +135,7 @@ impl Sessions {
             known.as_ref().map_or_else(|| Arc::new(self.upstream.with_token(token.clone())), |it| it.upstream.clone());
         let caller = match upstream.client().greet().await {
             Ok(greeting) => greeting.caller,
-            Err(refusal @ Error::Unauthenticated(_)) => return Err(refusal),
+            Err(refusal @ (Error::Unauthenticated(_) | Error::Outage(_))) => return Err(refusal),
             Err(fault) => return Err(Error::Unavailable(format!("can't check the token: {fault}"))),
         };
         let new_router =

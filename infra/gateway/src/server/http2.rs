@@ -13,6 +13,7 @@ use h2::server::{Builder, SendResponse};
 use h2::{Ping, PingPong, Reason, SendStream};
 use http_body_util::BodyExt;
 use idlecache_shared::limits::{KIB, MIB};
+use idlecache_shared::timeouts;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -25,8 +26,6 @@ const SEND_BUFFER: usize = 128 * KIB;
 const MAX_FRAME: u32 = 128 * KIB as u32;
 const MAX_HEADERS: u32 = 16 * KIB as u32;
 const REVIEW_INTERVAL: Duration = Duration::from_millis(10);
-const PING_INTERVAL: Duration = Duration::from_secs(120);
-const PING_TIME: Duration = Duration::from_secs(60);
 
 pub async fn serve<F: Future<Output = Response> + Send + 'static>(
     io: impl AsyncRead + AsyncWrite + Unpin,
@@ -46,7 +45,9 @@ pub async fn serve<F: Future<Output = Response> + Send + 'static>(
         .max_pending_accept_reset_streams(usize::MAX)
         .max_local_error_reset_streams(None)
         .handshake(io);
-    let Some(Ok(connection)) = draining.run_until_cancelled(timeout(PING_TIME, handshake)).await else { return Ok(()) };
+    let Some(Ok(connection)) = draining.run_until_cancelled(timeout(timeouts::IDLE_CLIENT / 2, handshake)).await else {
+        return Ok(());
+    };
     let mut connection = connection?;
     let (mut silence, mut drain) = (pin!(silence(connection.ping_pong())), pin!(draining.cancelled()));
     let (mut reviews, mut is_draining) = (interval(REVIEW_INTERVAL), false);
@@ -80,8 +81,8 @@ pub async fn serve<F: Future<Output = Response> + Send + 'static>(
 async fn silence(pings: Option<PingPong>) {
     let Some(mut pings) = pings else { return std::future::pending().await };
     loop {
-        sleep(PING_INTERVAL).await;
-        if !matches!(timeout(PING_TIME, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
+        sleep(timeouts::IDLE_CLIENT).await;
+        if !matches!(timeout(timeouts::IDLE_CLIENT / 2, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
             return;
         }
     }

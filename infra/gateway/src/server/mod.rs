@@ -3,6 +3,7 @@
 mod connection;
 mod guard;
 mod http2;
+mod outage;
 mod routes;
 
 mod windows;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use axum::Router;
 use idlecache_shared::service::Services;
+use idlecache_shared::timeouts;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
@@ -25,9 +27,6 @@ use self::connection::Connections;
 pub use self::guard::guarded;
 pub use self::routes::router;
 use crate::backend::Backend;
-
-/// With the time to store the builds' records, under the 30 s that container schedulers wait before they kill.
-const DRAIN_TIME: Duration = Duration::from_secs(25);
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     // The usual soft limit of 1,024 descriptors is less than one Bazel and the stores can use.
@@ -54,7 +53,8 @@ impl Server {
         services: Services,
         backend: Arc<Backend>,
     ) -> Self {
-        let connections = Connections::new(router, tls);
+        let connections =
+            Connections::new(router.layer(axum::middleware::from_fn(outage::spare_bazel_its_retries)), tls);
         let draining = connections.draining.clone();
         let task = tokio::spawn(async move {
             accept(listener, &connections).await.join_all().await;
@@ -66,7 +66,7 @@ impl Server {
     /// Lets the calls that are under way finish, and then stores the builds' records.
     pub async fn drain(self) {
         self.draining.cancel();
-        if tokio::time::timeout(DRAIN_TIME, self.task).await.is_err() {
+        if tokio::time::timeout(timeouts::DRAIN, self.task).await.is_err() {
             tracing::warn!("stopping with calls unfinished");
         }
         self.backend.finish().await;

@@ -10,7 +10,7 @@ use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use idlecache_proto::routes::{GET_ACTION_RESULT, Route};
 use idlecache_proto::web::{Place, WebRoute};
-use idlecache_shared::service::{OutcomeSlot, request_metadata};
+use idlecache_shared::service::{METADATA_HEADER, OutcomeSlot, request_metadata};
 use tonic::service::Routes;
 
 use crate::http_cache::{Address, HttpCache};
@@ -53,7 +53,8 @@ async fn plain(State((http_cache, stats)): State<(HttpCache, Arc<Stats>)>, reque
 async fn observe(State(stats): State<Arc<Stats>>, mut request: Request, next: Next) -> Response {
     let (start, slot) = (Instant::now(), OutcomeSlot::default());
     let rpc = Route::of(request.uri().path()).filter(|_| is_grpc(&request));
-    let client = rpc.filter(|rpc| *rpc == GET_ACTION_RESULT).map(|_| request_metadata(request.headers()));
+    let client =
+        rpc.filter(|rpc| *rpc == GET_ACTION_RESULT).map(|_| request_metadata(request.headers().get(METADATA_HEADER)));
     request.extensions_mut().insert(slot.clone());
     let response = next.run(request).await;
     match (rpc, response.extensions().get::<WebRoute>()) {

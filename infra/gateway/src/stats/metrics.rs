@@ -3,6 +3,7 @@
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use idlecache_shared::error::Error;
+use idlecache_shared::meter::FAULTS_AS_MISSES;
 use idlecache_shared::meter::bill::{self, Item};
 use prometheus::{CounterVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
 
@@ -45,6 +46,8 @@ impl Stats {
             results.with_label_values(&[state]).inc_by(counts[0] as f64);
             bytes.with_label_values(&[state]).inc_by(counts[1] as f64);
         }
+        let as_misses = counter("idlecache_faults_as_misses_total", "Faults that would have stopped a client.", &[])?;
+        as_misses.with_label_values::<&str>(&[]).inc_by(FAULTS_AS_MISSES.get() as f64);
         let used = counter("idlecache_usage_total", "What AWS bills for, used by this process's calls.", &["item"])?;
         let cost = counter("idlecache_cost_dollars_total", "That usage at list prices.", &["item"])?;
         for item in Item::all() {

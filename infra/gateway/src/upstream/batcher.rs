@@ -51,7 +51,7 @@ where
     Out: Send + 'static,
 {
     /// `send` returns one output for each item.
-    pub fn new<F>(client: &Arc<Client>, send: fn(Arc<Client>, Kind, Vec<In>) -> F) -> Self
+    pub fn new<F>(client: &Arc<Client>, send: impl Fn(Arc<Client>, Kind, Vec<In>) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Vec<Out>>> + Send + 'static,
     {

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use idlecache_proto::extension::fetch_response::item::Outcome;
@@ -16,16 +15,15 @@ use idlecache_shared::limits::KIB;
 use idlecache_shared::meter::DOWN;
 use idlecache_shared::singleflight::SingleFlight;
 use idlecache_shared::task::{compute, concurrently};
-use idlecache_shared::wire;
+use idlecache_shared::{timeouts, wire};
 
 use super::batcher::{Batcher, one_each};
 use super::presigned::{PresignedFailure, PresignedReads};
-use super::{Client, Upstream, garbled};
+use super::{Class, Client, Upstream, garbled};
 
 /// For a shorter object, a second round trip costs more time than the detour through Lambda.
 const LINK_ABOVE: u64 = 128 * KIB as u64;
 const CONCURRENT_BLOBS: usize = 128;
-const CONFIRMATION_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Want {
@@ -78,7 +76,7 @@ async fn fetch(
             link_above,
             links_only,
         };
-        let (reply, asked): (FetchResponse, _) = (client.call(routes::FETCH, request).await?, open.len());
+        let (reply, asked): (FetchResponse, _) = (client.call(Class::Read, routes::FETCH, request).await?, open.len());
         outcomes
             .extend(open.iter().zip(one_each(reply.items, asked)?).filter_map(|(it, item)| Some((*it, item.outcome?))));
         open.retain(|digest| !links_only && !outcomes.contains_key(digest));
@@ -135,7 +133,7 @@ impl Upstream {
         // Upstream must hear of a use now and then, or it would let the blob expire.
         if !unconfirmed.is_empty()
             && let Ok(Ok(_)) =
-                tokio::time::timeout(CONFIRMATION_TIME, self.find_missing(&unconfirmed, Depth::Records)).await
+                tokio::time::timeout(timeouts::OPTIONAL, self.find_missing(&unconfirmed, Depth::Records)).await
         {
             local.confirm(unconfirmed).await;
         }

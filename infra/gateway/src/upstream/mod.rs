@@ -3,13 +3,14 @@
 mod batcher;
 mod client;
 mod credentials;
+mod diagnosis;
 mod downloads;
+mod greeting;
 mod grpc_web;
-mod health;
-mod limiter;
+
 mod local;
 mod presigned;
-mod probes;
+
 mod recent;
 mod results;
 mod siblings;
@@ -37,9 +38,11 @@ use idlecache_shared::singleflight::SingleFlight;
 use idlecache_shared::wire;
 
 use self::batcher::Batcher;
-pub use self::client::{Client, Greeting, StoreNames, parse_url};
+use self::client::Class;
+pub use self::client::Client;
 pub use self::credentials::{Credentials, TokenSource};
 use self::downloads::Downloader;
+pub use self::greeting::{Greeting, StoreNames, parse_url};
 pub use self::local::LocalCache;
 use self::presigned::PresignedReads;
 use self::recent::Recent;
@@ -66,7 +69,7 @@ pub struct Upstream {
 
 impl Upstream {
     pub fn new(client: Arc<Client>, local: Option<LocalCache>, clock: Arc<dyn Clock>) -> Self {
-        let links = Arc::new(PresignedReads::new(client.transport.clone()));
+        let links = Arc::new(PresignedReads::new(client.transport()));
         Self::sharing(client, local, Arc::new(Recent::new(clock)), links)
     }
 
@@ -125,7 +128,8 @@ impl Upstream {
     async fn ask_map(&self, digest: Digest, depth: Depth) -> Result<ChunkMap> {
         let (digest_function, check) = (digest.function().to_wire(), depth == Depth::Objects);
         let request = GetMapRequest { digest_function, digest: wire::from_digests(&[digest]), check };
-        let reply: GetMapResponse = self.client.call(routes::GET_MAP, request).await?;
+        let reply: GetMapResponse =
+            self.client.call(if check { Class::Long } else { Class::Read }, routes::GET_MAP, request).await?;
         let map = ChunkMap::decode(digest, &wire::to_document(self, digest.function(), reply.map).await?);
         map.map_err(garbled)
     }
@@ -136,11 +140,11 @@ async fn find(client: Arc<Client>, (function, depth): (HashFn, Depth), digests: 
     let missing: Result<Vec<Digest>> = if depth == Depth::Records {
         let blob_digests = distinct(digests.iter().copied()).into_iter().map(Digest::to_wire).collect();
         let request = FindMissingBlobsRequest { blob_digests, digest_function, ..Default::default() };
-        let reply: FindMissingBlobsResponse = client.call(routes::FIND_MISSING_BLOBS, request).await?;
+        let reply: FindMissingBlobsResponse = client.call(Class::Lookup, routes::FIND_MISSING_BLOBS, request).await?;
         reply.missing_blob_digests.iter().map(|digest| Digest::from_wire(function, digest)).collect()
     } else {
-        let request = CheckRequest { digest_function, digests: wire::from_digests(&digests) };
-        wire::to_digests(function, &client.call::<CheckResponse>(routes::CHECK, request).await?.missing)
+        let request = CheckRequest { digest_function, digests: wire::from_digests(&digests), probe_stores: false };
+        wire::to_digests(function, &client.call::<CheckResponse>(Class::Write, routes::CHECK, request).await?.missing)
     };
     let missing: HashSet<Digest> = missing.map_err(garbled)?.into_iter().collect();
     Ok(digests.iter().map(|digest| !missing.contains(digest)).collect())
@@ -233,7 +237,7 @@ impl Cache for Upstream {
         };
         let (request, function) =
             (DescribeRequest { subject: Some(wire::from_key(&key)), is_blob }, key.action().function());
-        let reply: DescribeResponse = self.client.call(routes::DESCRIBE, request).await?;
+        let reply: DescribeResponse = self.client.call(Class::Lookup, routes::DESCRIBE, request).await?;
         let digest = wire::to_digest(function.to_wire(), &reply.digest).map_err(garbled)?;
         let document = wire::to_document(self, function, reply.document).await?;
         let content = match (is_blob, digest.is_large()) {
@@ -250,6 +254,6 @@ impl Cache for Upstream {
 
     async fn invalidate(&self, instance: Instance) -> Result<()> {
         let request = InvalidateRequest { instance_name: instance.as_str().to_owned() };
-        self.client.call(routes::INVALIDATE, request).await.map(|InvalidateResponse {}| ())
+        self.client.call(Class::Long, routes::INVALIDATE, request).await.map(|InvalidateResponse {}| ())
     }
 }

@@ -2,39 +2,58 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use http::StatusCode;
 use idlecache_shared::content::{Blob, Digest};
+use idlecache_shared::error::Result;
 use idlecache_shared::meter::bill::Item;
 use idlecache_shared::task::compute;
+use idlecache_shared::timeouts::{self, back_off};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-use tokio::time::Instant;
 
 use super::Transport;
-use super::client::back_off;
+use crate::breaker::{Breaker, Health, Probe};
 
 const CONCURRENT_READS: usize = 64;
 const ATTEMPTS: u32 = 3;
 const KEPT_LINKS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
-/// A firewall may let a build reach the functions but not S3.
-const AVOID_FOR: Duration = Duration::from_secs(60);
 
 pub struct PresignedReads {
     transport: Arc<dyn Transport>,
     reads: Semaphore,
     /// For the chunks that reads will want next.
     prepared: Mutex<LruCache<Digest, String>>,
-    unreachable_at: Mutex<Option<Instant>>,
+    /// A firewall may let a build reach the functions but not S3.
+    breaker: Arc<Breaker>,
 }
 
 pub enum PresignedFailure {
     /// The URL has expired, or the credentials that signed it have.
     Refused,
+    Unreachable,
     Other,
+}
+
+/// Asks for an object without the signature. Any answer will do, and a refusal isn't billed.
+#[derive(Clone)]
+struct Unsigned(Arc<dyn Transport>, Arc<str>);
+
+impl Probe for Unsigned {
+    fn probe(&self) -> BoxFuture<'_, Health> {
+        let health = |reply: Result<http::Response<Bytes>>| match reply {
+            Ok(reply) if reply.status().is_server_error() => {
+                Health::Busy(format!("S3 answered HTTP {}", reply.status()))
+            }
+            Ok(_) => Health::Up,
+            Err(cause) => Health::Down(cause.to_string()),
+        };
+        self.0.get(&self.1, 0).map(health).boxed()
+    }
 }
 
 impl PresignedReads {
@@ -43,12 +62,12 @@ impl PresignedReads {
             transport,
             reads: Semaphore::new(CONCURRENT_READS),
             prepared: Mutex::new(LruCache::new(KEPT_LINKS)),
-            unreachable_at: Mutex::default(),
+            breaker: Breaker::new("the way to S3", "reading through the functions"),
         }
     }
 
     pub fn are_usable(&self) -> bool {
-        self.unreachable_at.lock().is_none_or(|at| at.elapsed() >= AVOID_FOR)
+        self.breaker.check().is_ok()
     }
 
     pub fn keep(&self, digest: Digest, url: String) {
@@ -74,18 +93,21 @@ impl PresignedReads {
 
     async fn download(&self, url: &str, max_length: usize) -> Result<Bytes, PresignedFailure> {
         let _read = self.reads.acquire().await;
-        for attempt in (1..=ATTEMPTS).take_while(|_| self.are_usable()) {
-            let reply = self.transport.get(url, max_length).await.inspect(|reply| {
-                Item::S3Reads.charge(1);
-                Item::BytesOut.charge(reply.body().len());
-            });
+        let probe = Unsigned(self.transport.clone(), url.split('?').next().unwrap_or_default().into());
+        for attempt in 1..=ATTEMPTS {
+            let began = tokio::time::Instant::now();
+            let reply =
+                self.breaker.call(&probe, timeouts::SLOW, self.transport.get(url, max_length)).await.inspect(|reply| {
+                    Item::S3Reads.charge(1);
+                    Item::BytesOut.charge(reply.body().len());
+                });
             match reply.map(|reply| (reply.status(), reply.into_body())) {
                 Ok((StatusCode::OK, body)) => return Ok(body),
                 Ok((StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN, _)) => return Err(PresignedFailure::Refused),
                 Ok((status, _)) if !status.is_server_error() => break,
-                Err(cause) if attempt == ATTEMPTS => {
-                    tracing::warn!(%cause, "can't reach S3; reading through the functions for a minute");
-                    *self.unreachable_at.lock() = Some(Instant::now());
+                // A function can read it sooner than a second slow attempt would.
+                Err(_) if attempt == ATTEMPTS || began.elapsed() >= timeouts::SLOW || !self.are_usable() => {
+                    return Err(PresignedFailure::Unreachable);
                 }
                 _ => back_off(attempt).await,
             }

@@ -1,6 +1,7 @@
 //! Looks up and stores action results, many to a call.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use idlecache_proto::extension::get_results_response::item::Outcome;
 use idlecache_proto::extension::{
@@ -14,54 +15,99 @@ use idlecache_shared::error::{Error, Result};
 use idlecache_shared::singleflight::SingleFlight;
 use idlecache_shared::task::concurrently;
 use idlecache_shared::wire;
+use parking_lot::Mutex;
 use prost::Message;
+use tokio::time::Instant;
 
 use super::batcher::{Batcher, one_each};
-use super::{Client, Upstream, garbled};
+use super::{Class, Client, Upstream, garbled};
 
 const LEAST_WEIGHT: usize = wire::ROOM.div_ceil(wire::RESULTS_PER_CALL);
+/// A lookup that a reply left out goes into the next round's queue, whose calls are four times as patient. Those of
+/// this round take all the time that a function has.
+const LAST_ROUND: u8 = 3;
 /// Each round answers at least one lookup of its batch, or works on renewals for a whole step.
 const MAX_ROUNDS: usize = 2 * wire::RESULTS_PER_CALL;
 const CONCURRENT_RESULTS: usize = 16;
 
 pub struct Results {
-    lookups: Batcher<(), Lookup, get_results_response::Item>,
+    lookups: Batcher<u8, Lookup, get_results_response::Item>,
+    pace: Arc<Pace>,
     looking: SingleFlight<Lookup, Result<ActionResult>>,
     updates: Batcher<(), put_results_request::Item, ()>,
 }
 
 impl Results {
     pub fn new(client: &Arc<Client>) -> Self {
-        Self {
-            lookups: Batcher::new(client, get),
-            looking: SingleFlight::default(),
-            updates: Batcher::new(client, put),
-        }
+        let pace = Arc::new(Pace::new());
+        let shared = pace.clone();
+        let lookups = Batcher::new(client, move |client, round, lookups| get(client, shared.clone(), round, lookups));
+        Self { lookups, pace, looking: SingleFlight::default(), updates: Batcher::new(client, put) }
     }
 }
 
-async fn get(client: Arc<Client>, (): (), lookups: Vec<Lookup>) -> Result<Vec<get_results_response::Item>> {
-    Ok(client.call::<GetResultsResponse>(routes::GET_RESULTS, request(&lookups, false)).await?.items)
+/// The usual time of a call for lookups, nearer to the slow ones than their mean is.
+struct Pace(Mutex<Duration>);
+
+impl Pace {
+    fn new() -> Self {
+        Self(Mutex::new(Duration::from_millis(200)))
+    }
+
+    fn note(&self, time: Duration) {
+        let usual = &mut *self.0.lock();
+        // One call that was stuck says little about the next.
+        *usual = if time > *usual { (*usual * 3 + time.min(*usual * 2)) / 4 } else { (*usual * 7 + time) / 8 };
+    }
+
+    /// How long a function may keep lookups that are done waiting for the others in their call.
+    fn patience(&self, round: u8) -> Duration {
+        let first = (*self.0.lock() * 3 / 2).max(Duration::from_millis(5));
+        if round == LAST_ROUND { Duration::ZERO } else { first * 4_u32.pow(round.into()) }
+    }
 }
 
-fn request(lookups: &[Lookup], read_ahead: bool) -> GetResultsRequest {
+async fn get(
+    client: Arc<Client>,
+    pace: Arc<Pace>,
+    round: u8,
+    lookups: Vec<Lookup>,
+) -> Result<Vec<get_results_response::Item>> {
+    let (began, class) = (Instant::now(), if round == 0 { Class::Lookup } else { Class::Long });
+    let reply: GetResultsResponse =
+        client.call(class, routes::GET_RESULTS, request(&lookups, false, pace.patience(round))).await?;
+    if round == 0 {
+        pace.note(began.elapsed());
+    }
+    Ok(reply.items)
+}
+
+fn request(lookups: &[Lookup], read_ahead: bool, patience: Duration) -> GetResultsRequest {
     let lookup = |it: &Lookup| get_results_request::Lookup {
         action: Some(wire::from_key(&it.key)),
         ensure_outputs: it.ensure_outputs,
     };
-    GetResultsRequest { lookups: lookups.iter().map(lookup).collect(), wants_offers: true, read_ahead }
+    GetResultsRequest {
+        lookups: lookups.iter().map(lookup).collect(),
+        wants_offers: true,
+        read_ahead,
+        patience_milliseconds: patience.as_millis().try_into().unwrap_or(0),
+        probe_stores: false,
+    }
 }
 
 async fn put(client: Arc<Client>, (): (), items: Vec<put_results_request::Item>) -> Result<Vec<()>> {
     let count = items.len();
-    client.call(routes::PUT_RESULTS, PutResultsRequest { items }).await.map(|PutResultsResponse {}| vec![(); count])
+    client
+        .call(Class::Write, routes::PUT_RESULTS, PutResultsRequest { items })
+        .await
+        .map(|PutResultsResponse {}| vec![(); count])
 }
 
 impl Upstream {
     pub(super) async fn look_up_batched(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {
         let ask = |keys: Vec<Lookup>| async {
-            let items =
-                self.results.lookups.run(keys.iter().map(|it| ((), it.clone(), LEAST_WEIGHT)).collect()).await?;
+            let items = self.results.lookups.run(keys.iter().map(|it| (0, it.clone(), LEAST_WEIGHT)).collect()).await?;
             let receive = |(lookup, item): (Lookup, _)| async move {
                 let action = lookup.key.action();
                 let outcome = self.receive(lookup, item).await;
@@ -78,7 +124,10 @@ impl Upstream {
 
     /// In a call of its own, so that no client's lookup waits for guesses.
     pub(super) async fn look_up_ahead(&self, lookups: &[Lookup]) -> Result<Vec<Option<ResultAhead>>> {
-        let reply: GetResultsResponse = self.client.call(routes::GET_RESULTS, request(lookups, true)).await?;
+        let reply: GetResultsResponse = self
+            .client
+            .call(Class::Guess, routes::GET_RESULTS, request(lookups, true, self.results.pace.patience(1)))
+            .await?;
         let mut outcomes = Vec::new();
         for (lookup, item) in lookups.iter().zip(one_each(reply.items, lookups.len())?) {
             // Functions of the first release send no generation, so nothing of theirs can be held.
@@ -95,7 +144,7 @@ impl Upstream {
 
     async fn receive(&self, lookup: Lookup, mut item: get_results_response::Item) -> Result<ActionResult> {
         let function = lookup.key.action().function();
-        for _ in 0..MAX_ROUNDS {
+        for round in (1..=LAST_ROUND).chain(std::iter::repeat(LAST_ROUND)).take(MAX_ROUNDS) {
             match item.outcome {
                 Some(Outcome::Result(document)) => {
                     self.keep_extras(function, &item.outputs, item.offers);
@@ -108,7 +157,9 @@ impl Upstream {
                     }
                     return Err(wire::to_error(failure));
                 }
-                None => item = self.results.lookups.run(vec![((), lookup.clone(), LEAST_WEIGHT)]).await?.swap_remove(0),
+                None => {
+                    item = self.results.lookups.run(vec![(round, lookup.clone(), LEAST_WEIGHT)]).await?.swap_remove(0)
+                }
             }
         }
         Err(Error::Unavailable("upstream makes no progress in checking the result".into()))

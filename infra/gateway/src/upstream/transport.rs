@@ -1,5 +1,7 @@
 //! The gateway's way to the network, which tests of time and faults replace.
 
+use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -8,52 +10,105 @@ use http::{HeaderMap, HeaderValue, Response, header};
 use idlecache_proto::routes::MAX_BODY;
 use idlecache_shared::access::Token;
 use idlecache_shared::error::{Error, Result};
-use idlecache_shared::settings;
+use idlecache_shared::{settings, timeouts};
+use parking_lot::Mutex;
 use reqwest::{ClientBuilder, RequestBuilder};
+use tokio::time::timeout;
 
-const CONNECT_TIME: Duration = Duration::from_secs(5);
-/// API Gateway's 30 s and a margin, and then this many bytes a second for the bodies.
-const REPLY_TIME: Duration = Duration::from_secs(35);
-const SLOWEST_LINK: usize = 32 * 1024;
-const STALL_TIME: Duration = Duration::from_secs(20);
+use crate::limiter::BULK;
 
 /// Of a body that is longer than allowed, a reply has only some prefix that is also longer. An error has no URL in it.
+/// Every request ends in time, and must be safe to repeat.
 #[async_trait]
 pub trait Transport: Send + Sync + 'static {
-    async fn post(&self, url: &str, headers: HeaderMap, body: Bytes) -> Result<Response<Bytes>>;
+    /// The reply should begin within `usual`, if the connection is alive.
+    async fn post(&self, url: &str, headers: HeaderMap, body: Bytes, usual: Duration) -> Result<Response<Bytes>>;
 
     async fn get(&self, url: &str, max_length: usize) -> Result<Response<Bytes>>;
 }
 
 /// With the system's trust roots and proxy variables.
-pub struct Https {
-    calls: reqwest::Client,
-    downloads: reqwest::Client,
+pub struct Https(Mutex<Arc<Pools>>);
+
+/// Two, since HTTP/2 would put a lookup on one connection with bulk bytes, and so behind them.
+struct Pools {
+    small: reqwest::Client,
+    bulk: reqwest::Client,
+}
+
+impl Pools {
+    fn new() -> Result<Arc<Self>> {
+        let client = || {
+            let builder = (ClientBuilder::new().user_agent(concat!("idlecache/", env!("CARGO_PKG_VERSION"))))
+                .redirect(reqwest::redirect::Policy::none())
+                .connect_timeout(timeouts::PROBE)
+                .http2_adaptive_window(true);
+            builder.build().map_err(|cause| Error::fault("setting up HTTPS", &cause))
+        };
+        Ok(Arc::new(Self { small: client()?, bulk: client()? }))
+    }
 }
 
 impl Https {
     pub fn new() -> Result<Self> {
         _ = crypto_provider().install_default();
-        let client = |builder: ClientBuilder| {
-            let builder = (builder.user_agent(concat!("idlecache/", env!("CARGO_PKG_VERSION"))))
-                .redirect(reqwest::redirect::Policy::none())
-                .connect_timeout(CONNECT_TIME)
-                .http2_adaptive_window(true)
-                .http2_keep_alive_interval(Duration::from_secs(15));
-            builder.build().map_err(|cause| Error::fault("setting up HTTPS", &cause))
-        };
-        Ok(Self {
-            calls: client(ClientBuilder::new())?,
-            downloads: client(ClientBuilder::new().read_timeout(STALL_TIME))?,
-        })
+        Ok(Self(Mutex::new(Pools::new()?)))
     }
 
     pub async fn get_as(&self, url: &str, token: &Token, max_length: usize) -> Result<Response<Bytes>> {
         if !settings::is_private_route(url) {
             return Err(Error::Invalid("a token goes only over HTTPS, or to loopback".into()));
         }
-        exchange(self.downloads.get(url).headers(bearer(token)?), REPLY_TIME, max_length).await
+        let headers = bearer(token)?;
+        let request = |pools: &Pools| pools.small.get(url).headers(headers.clone());
+        self.exchange(request, timeouts::SLOW, timeouts::TOKEN, max_length).await
     }
+
+    async fn exchange(
+        &self,
+        request: impl Fn(&Pools) -> RequestBuilder,
+        usual: Duration,
+        limit: Duration,
+        max_length: usize,
+    ) -> Result<Response<Bytes>> {
+        let too_slow = |_| Error::Unavailable("no answer came in time".into());
+        let mut response = timeout(limit, self.send(request, usual)).await.map_err(too_slow)??;
+        let mut body = Vec::with_capacity(response.content_length().unwrap_or(0).min(max_length as u64) as usize);
+        while body.len() <= max_length
+            && let Some(piece) = timeout(timeouts::STALL, response.chunk()).await.map_err(too_slow)?.map_err(broken)?
+        {
+            body.extend_from_slice(&piece);
+        }
+        let mut reply = Response::new(body.into());
+        (*reply.status_mut(), *reply.headers_mut()) = (response.status(), std::mem::take(response.headers_mut()));
+        Ok(reply)
+    }
+
+    /// If the reply is late, its connection may have died without a word, and the pool's others with it. So all later
+    /// requests get new ones, and this one is sent again on such a one. The first reply counts.
+    async fn send(&self, request: impl Fn(&Pools) -> RequestBuilder, usual: Duration) -> Result<reqwest::Response> {
+        let pools = self.0.lock().clone();
+        let mut first = pin!(request(&pools).send());
+        if let Ok(reply) = timeout(usual, &mut first).await {
+            return reply.map_err(broken);
+        }
+        let second = {
+            let mut current = self.0.lock();
+            if Arc::ptr_eq(&current, &pools) {
+                *current = Pools::new()?;
+            }
+            request(&current).send()
+        };
+        tokio::select! {
+            reply = first => reply.map_err(broken),
+            // The first may well be why a second is throttled.
+            Ok(reply) = async { second.await?.error_for_status() } => Ok(reply),
+        }
+    }
+}
+
+fn broken(cause: reqwest::Error) -> Error {
+    Error::fault("the connection failed", &cause.without_url())
 }
 
 #[expect(deprecated, reason = "the AWS SDK is on ring too, and a second library would double its build time")]
@@ -70,29 +125,15 @@ pub(super) fn bearer(token: &Token) -> Result<HeaderMap> {
 
 #[async_trait]
 impl Transport for Https {
-    async fn post(&self, url: &str, headers: HeaderMap, body: Bytes) -> Result<Response<Bytes>> {
-        let sending = Duration::from_secs((body.len() / SLOWEST_LINK) as u64);
-        exchange(self.calls.post(url).headers(headers).body(body), REPLY_TIME + sending, MAX_BODY).await
+    async fn post(&self, url: &str, headers: HeaderMap, body: Bytes, usual: Duration) -> Result<Response<Bytes>> {
+        let request = |pools: &Pools| {
+            let client = if body.len() > BULK { &pools.bulk } else { &pools.small };
+            client.post(url).headers(headers.clone()).body(body.clone())
+        };
+        self.exchange(request, usual, timeouts::UPSTREAM_ATTEMPT + timeouts::transfer(body.len()), MAX_BODY).await
     }
 
     async fn get(&self, url: &str, max_length: usize) -> Result<Response<Bytes>> {
-        exchange(self.downloads.get(url), REPLY_TIME, max_length).await
+        self.exchange(|pools| pools.bulk.get(url), timeouts::SLOW, 2 * timeouts::SLOW, max_length).await
     }
-}
-
-async fn exchange(request: RequestBuilder, time_to_headers: Duration, max_length: usize) -> Result<Response<Bytes>> {
-    let broken = |cause: reqwest::Error| Error::fault("the connection failed", &cause.without_url());
-    let too_slow = |_| Error::Unavailable("no answer came in time".into());
-    let mut response =
-        tokio::time::timeout(time_to_headers, request.send()).await.map_err(too_slow)?.map_err(broken)?;
-    let mut body = Vec::with_capacity(response.content_length().unwrap_or(0).min(max_length as u64) as usize);
-    while body.len() <= max_length
-        && let Some(piece) =
-            tokio::time::timeout(REPLY_TIME, response.chunk()).await.map_err(too_slow)?.map_err(broken)?
-    {
-        body.extend_from_slice(&piece);
-    }
-    let mut reply = Response::new(body.into());
-    (*reply.status_mut(), *reply.headers_mut()) = (response.status(), std::mem::take(response.headers_mut()));
-    Ok(reply)
 }

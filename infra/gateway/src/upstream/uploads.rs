@@ -20,7 +20,7 @@ use tonic::Code;
 
 use super::batcher::{Batcher, one_each};
 use super::siblings::Siblings;
-use super::{Client, Upstream};
+use super::{Class, Client, Upstream};
 
 /// Sending a smaller blob is cheaper than asking whether it is needed.
 const ASK_ABOVE: u64 = 4 * KIB as u64;
@@ -60,7 +60,7 @@ async fn send(client: Arc<Client>, function: HashFn, blobs: Vec<Blob>) -> Result
     };
     let requests = blobs.into_iter().map(item).collect();
     let request = BatchUpdateBlobsRequest { requests, digest_function: function.to_wire(), ..Default::default() };
-    let reply: BatchUpdateBlobsResponse = client.call(routes::BATCH_UPDATE_BLOBS, request).await?;
+    let reply: BatchUpdateBlobsResponse = client.call(Class::Write, routes::BATCH_UPDATE_BLOBS, request).await?;
     let outcomes = one_each(reply.responses, count)?.into_iter().map(|response| response.status.unwrap_or_default());
     Ok(outcomes
         .map(
@@ -126,7 +126,7 @@ impl Upstream {
         let digest_function = digest.function().to_wire();
         let request = SpliceStepRequest { digest_function, digest: wire::from_digests(&[digest]), map: Some(document) };
         for _ in 0..MAX_SPLICE_STEPS {
-            if self.client.call::<SpliceStepResponse>(routes::SPLICE_STEP, request.clone()).await?.done {
+            if self.client.call::<SpliceStepResponse>(Class::Long, routes::SPLICE_STEP, request.clone()).await?.done {
                 self.recent.note(losses, [(digest, true)]);
                 return Ok(());
             }

@@ -1,7 +1,6 @@
 //! Records in a DynamoDB table. Its TTL deletes them some days after they expire.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use aws_sdk_dynamodb::Client;
@@ -10,11 +9,12 @@ use aws_sdk_dynamodb::error::{ProvideErrorMetadata, SdkError};
 use aws_sdk_dynamodb::types::{AttributeValue, KeysAndAttributes, PutRequest, ReturnConsumedCapacity, WriteRequest};
 use tokio::sync::Semaphore;
 
-use super::{Aws, fault, unbuilt, units};
+use super::{Aws, fault, unbuilt, units, unlimited_retries};
 use crate::clock::Seconds;
 use crate::error::{Error, Result};
 use crate::store::{Key, Life, Record, Records, Stamp};
 use crate::task::concurrently;
+use crate::timeouts::{self, back_off};
 
 pub(crate) const KEY: &str = "pk";
 pub(crate) const EXPIRES: &str = "expires";
@@ -28,7 +28,7 @@ const RETENTION_SECONDS: &str = "seconds";
 const KEYS_PER_READ: usize = 100;
 const ITEMS_PER_WRITE: usize = 25;
 const CONCURRENT_CALLS: usize = 32;
-const ATTEMPT_TIME: Duration = Duration::from_secs(10);
+
 /// How often a batch may come back with some of its items unprocessed.
 const BATCH_ROUNDS: u32 = 12;
 
@@ -42,7 +42,8 @@ pub struct Table {
 
 impl Aws {
     pub fn table(&self, name: &str) -> Table {
-        let client = Client::from_conf(Builder::from(&self.0).timeout_config(self.timeouts(ATTEMPT_TIME)).build());
+        let config = Builder::from(&self.0).retry_partition(unlimited_retries("dynamodb"));
+        let client = Client::from_conf(config.timeout_config(self.timeouts(timeouts::SLOW)).build());
         Table { client, name: name.to_owned(), calls: Semaphore::new(CONCURRENT_CALLS) }
     }
 }
@@ -115,7 +116,9 @@ impl Table {
         let _call = self.calls.acquire().await;
         let (asked, mut items) = (keys.len(), Vec::new());
         for round in 0..BATCH_ROUNDS {
-            back_off(round).await;
+            if round > 0 {
+                back_off(round).await;
+            }
             let page =
                 KeysAndAttributes::builder().set_keys(Some(keys)).consistent_read(true).build().map_err(unbuilt)?;
             let request = self.client.batch_get_item().request_items(&self.name, page);
@@ -136,7 +139,9 @@ impl Table {
         let _call = self.calls.acquire().await;
         let mut writes = records.into_iter().map(write_request).collect::<Result<Vec<_>>>()?;
         for round in 0..BATCH_ROUNDS {
-            back_off(round).await;
+            if round > 0 {
+                back_off(round).await;
+            }
             let request = self.client.batch_write_item().request_items(&self.name, writes);
             let reply = request.send().await.map_err(|error| fault(DOING, error))?;
             writes = reply.unprocessed_items.into_iter().flat_map(HashMap::into_values).flatten().collect();
@@ -145,12 +150,6 @@ impl Table {
             }
         }
         Err(throttled(DOING))
-    }
-}
-
-pub(crate) async fn back_off(round: u32) {
-    if round > 0 {
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(..=(10_u64 << round).min(1000)))).await;
     }
 }
 

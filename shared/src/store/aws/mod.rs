@@ -12,6 +12,7 @@ use aws_config::retry::RetryConfig;
 use aws_config::timeout::TimeoutConfig;
 use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_sdk_s3::config::ProvideCredentials;
+use aws_sdk_s3::config::retry::{RetryPartition, TokenBucket};
 use aws_sdk_s3::error::{BuildError, ProvideErrorMetadata, SdkError};
 use aws_smithy_http_client::Builder;
 pub use dynamodb::Table;
@@ -21,6 +22,7 @@ pub use s3::Bucket;
 use super::Stores;
 use crate::connector::connector;
 use crate::error::{Error, Result};
+use crate::timeouts;
 
 /// The SDK's usual configuration: its variables, files and credential sources.
 pub struct Aws(SdkConfig);
@@ -33,7 +35,9 @@ impl Aws {
     /// `None` is the configured region.
     pub async fn in_region(region: Option<String>) -> Result<Self> {
         let client = Builder::new().build_with_connector_fn(connector);
-        let retries = RetryConfig::standard().with_max_attempts(5).with_initial_backoff(Duration::from_millis(100));
+        let retries = RetryConfig::standard()
+            .with_max_attempts(timeouts::STORE_ATTEMPTS)
+            .with_initial_backoff(Duration::from_millis(100));
         let config = aws_config::defaults(BehaviorVersion::latest()).http_client(client).retry_config(retries);
         let config = if let Some(region) = region { config.region(Region::new(region)) } else { config }.load().await;
         if config.region().is_none() {
@@ -67,6 +71,11 @@ impl Aws {
         let usual = self.0.timeout_config().map(TimeoutConfig::to_builder);
         usual.unwrap_or_default().operation_attempt_timeout(attempt).build()
     }
+}
+
+/// The SDK's own budget covers about 35 retries, and a function that thaws may find more connections than that dead.
+fn unlimited_retries(service: &'static str) -> RetryPartition {
+    RetryPartition::custom(service).token_bucket(TokenBucket::unlimited()).build()
 }
 
 /// A failed call, with AWS's own code and message where it gave them.

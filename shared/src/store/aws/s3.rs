@@ -12,29 +12,40 @@ use aws_sdk_s3::types::MetadataDirective;
 use bytes::Bytes;
 use tokio::sync::Semaphore;
 
-use super::{Aws, fault};
+use super::{Aws, fault, unlimited_retries};
 use crate::clock::Seconds;
 use crate::content::Packed;
 use crate::error::{Error, Result};
 use crate::meter::bill::Item;
 use crate::store::{Key, Objects};
+use crate::timeouts;
 
 /// Each takes a connection, and Lambda allows 1,024 file descriptors.
 const CONCURRENT_CALLS: usize = 128;
-/// Long, for a slow link that is shared by all those calls. The SDK gives up on a stalled transfer much sooner.
-const ATTEMPT_TIME: Duration = Duration::from_secs(60);
+
 /// The SDK's own retries end when the headers arrive.
 const BODY_ATTEMPTS: usize = 3;
 const LINK_TIME: Duration = Duration::from_secs(10 * 60);
 
 pub struct Bucket {
     pub client: Client,
+    /// The same, with time to send a body. An attempt to read one ends with the reply's headers.
+    transfers: Client,
     pub(super) name: String,
     calls: Semaphore,
 }
 
 impl Aws {
     pub fn bucket(&self, name: &str) -> Bucket {
+        self.bucket_with(name, timeouts::SERVER_TRANSFER)
+    }
+
+    /// A transfer that is stuck is tried again within the function's call.
+    pub fn bucket_for_function(&self, name: &str) -> Bucket {
+        self.bucket_with(name, timeouts::FUNCTION_TRANSFER)
+    }
+
+    fn bucket_with(&self, name: &str, transfer_time: Duration) -> Bucket {
         let own_endpoint = self.0.service_config().and_then(|services| {
             let key = aws_types::service_config::ServiceConfigKey::builder();
             services.load_config(key.service_id("S3").env("AWS_ENDPOINT_URL").profile("endpoint_url").build().ok()?)
@@ -43,9 +54,10 @@ impl Aws {
             .force_path_style(own_endpoint.is_some() || self.0.endpoint_url().is_some())
             // The engine checks the hash, and repairs what the SDK would report as a fault for ever.
             .response_checksum_validation(ResponseChecksumValidation::WhenRequired)
-            .timeout_config(self.timeouts(ATTEMPT_TIME));
-        let client = Client::from_conf(config.build());
-        Bucket { client, name: name.to_owned(), calls: Semaphore::new(CONCURRENT_CALLS) }
+            .retry_partition(unlimited_retries("s3"));
+        let [client, transfers] = [timeouts::SLOW, transfer_time]
+            .map(|time| Client::from_conf(config.clone().timeout_config(self.timeouts(time)).build()));
+        Bucket { client, transfers, name: name.to_owned(), calls: Semaphore::new(CONCURRENT_CALLS) }
     }
 }
 
@@ -55,7 +67,7 @@ impl Objects for Bucket {
         let _call = self.calls.acquire().await;
         Item::S3Writes.charge(1);
         Item::BytesIn.charge(content.bytes().len());
-        let request = self.client.put_object().bucket(&self.name).key(key.as_str());
+        let request = self.transfers.put_object().bucket(&self.name).key(key.as_str());
         let reply = request.body(content.bytes().clone().into()).send().await;
         reply.map(drop).map_err(|error| fault(format_args!("writing {key} to S3"), error))
     }

@@ -17,6 +17,7 @@ async fn builds_outlive_a_sweep_an_emptied_bucket_and_an_outage() {
     yesterdays_hits_hold_across_an_expiry_sweep(&stack, &bazel).await;
     build_recovers_from_an_emptied_bucket_and_repairs_the_cache(&stack, &bazel).await;
     build_runs_locally_while_upstream_is_down(&stack, &bazel).await;
+    build_outlives_an_outage_after_hits_without_their_bytes(&stack, &bazel).await;
 }
 
 async fn yesterdays_hits_hold_across_an_expiry_sweep(stack: &Stack, bazel: &Bazel) {
@@ -65,10 +66,22 @@ async fn build_runs_locally_while_upstream_is_down(stack: &Stack, bazel: &Bazel)
     bazel.clean().await;
 
     door.cut();
-    assert_mentions(&bazel.build(&gateway, &[]).await.ran(ACTIONS).hit(0).log, &["UNAVAILABLE"]);
+    assert_mentions(&bazel.build(&gateway, &[]).await.ran(ACTIONS).hit(0).log, &["upstream is down"]);
 
     door.restore();
     let digests = [Blob::random(100).digest];
     eventually("the gateway recovers", async || gateway.client.missing(&digests).await.ok()).await;
     bazel.take_hits(&gateway).await;
+}
+
+async fn build_outlives_an_outage_after_hits_without_their_bytes(stack: &Stack, bazel: &Bazel) {
+    let door = Proxy::to(stack.url.trim_start_matches("http://").trim_end_matches('/')).await;
+    let gateway = Server::start(&mut stack.gateway_command_via(&format!("http://{}", door.address))).await;
+    bazel.take_hits(&gateway).await;
+    door.cut();
+    bazel.edit();
+    let build = bazel.build(&gateway, &["--experimental_remote_cache_eviction_retries=5"]).await;
+    assert_mentions(&build.log, &["retrying the build"]);
+    build.checksums();
+    assert!(Metrics::of(&gateway.client).await.get("idlecache_faults_as_misses_total") > 0.0);
 }

@@ -63,7 +63,7 @@ impl Contents {
             routes::GET_RESULTS => body(GetResultsRequest {
                 lookups: vec![get_results_request::Lookup { action: action(&self.action), ensure_outputs: true }],
                 wants_offers: true,
-                read_ahead: false,
+                ..Default::default()
             }),
             routes::PUT_RESULTS => body(PutResultsRequest {
                 items: vec![put_results_request::Item {
@@ -98,7 +98,7 @@ impl Contents {
             routes::REGISTER_CHUNK_MAPPING => {
                 body(RegisterChunkMappingRequest { blob_digest: Some(joined), chunk_digests, ..Default::default() })
             }
-            routes::CHECK => body(CheckRequest { digest_function, digests: packed(&large) }),
+            routes::CHECK => body(CheckRequest { digest_function, digests: packed(&large), probe_stores: false }),
             routes::FETCH => body(FetchRequest { digest_function, digests: packed(&small), ..Default::default() }),
             routes::GET_MAP => body(GetMapRequest { digest_function, digest: packed(&large), check: true }),
             routes::SPLICE_STEP => {

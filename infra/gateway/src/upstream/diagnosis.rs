@@ -11,7 +11,7 @@ use idlecache_shared::error::{Error, Result};
 use idlecache_shared::wire;
 
 use super::presigned::{PresignedFailure, PresignedReads};
-use super::{Client, Greeting, garbled, grpc_web};
+use super::{Class, Client, Greeting, garbled, grpc_web};
 
 impl Client {
     /// Makes a call that changes nothing to each function.
@@ -34,18 +34,23 @@ impl Client {
     pub async fn read_directly(&self, digest: Digest) -> Result<()> {
         let (digest_function, digests) = (digest.function().to_wire(), wire::from_digests(&[digest]));
         let request = FetchRequest { digest_function, digests, link_above: 0, links_only: true };
-        let url = match self.call::<FetchResponse>(routes::FETCH, request).await?.items.pop().and_then(|it| it.outcome)
+        let url = match self
+            .call::<FetchResponse>(Class::Read, routes::FETCH, request)
+            .await?
+            .items
+            .pop()
+            .and_then(|it| it.outcome)
         {
             Some(Outcome::Url(url)) => url,
             Some(Outcome::Failure(failure)) => return Err(wire::to_error(failure)),
             _ => return Err(garbled("it has no URL")),
         };
-        let links = PresignedReads::new(self.transport.clone());
+        let links = PresignedReads::new(self.transport());
         Err(Error::Unavailable(match links.read(digest, &url).await {
             Ok(_) => return Ok(()),
             Err(PresignedFailure::Refused) => "S3 refuses the presigned URL".into(),
-            Err(PresignedFailure::Other) if links.are_usable() => "S3 doesn't give the blob's bytes".into(),
-            Err(PresignedFailure::Other) => "S3 can't be reached from here".into(),
+            Err(PresignedFailure::Other) => "S3 doesn't give the blob's bytes".into(),
+            Err(PresignedFailure::Unreachable) => "S3 can't be reached from here".into(),
         }))
     }
 }

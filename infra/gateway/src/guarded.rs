@@ -1,0 +1,140 @@
+//! A server's own stores, each behind a circuit breaker. A function has none: it can't probe while it is frozen, and
+//! its gateway's breaker covers it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use idlecache_shared::access::{Grant, Grants, TokenName};
+use idlecache_shared::clock::Seconds;
+use idlecache_shared::content::Packed;
+use idlecache_shared::engine::probe_key;
+use idlecache_shared::error::{Error, Result};
+use idlecache_shared::store::{Key, Life, Objects, Record, Records, Stamp, Stores};
+use idlecache_shared::timeouts;
+
+use crate::breaker::{Breaker, Health, Probe};
+use crate::limiter::{BULK, Limiter};
+
+const CONSEQUENCE: &str = "builds go on without the cache";
+
+/// `names` are those of the objects' store and of the records', for the log. The tokens are kept with the records.
+pub fn stores(stores: Stores, grants: Arc<dyn Grants>, names: [&'static str; 2]) -> (Stores, Arc<dyn Grants>) {
+    let objects = GuardedObjects { guard: Guard::new(stores.objects, names[0]), uploads: Limiter::for_uploads() };
+    let records = Arc::new(GuardedRecords { guard: Guard::new(stores.records, names[1]), grants });
+    (Stores { objects: Arc::new(objects), records: records.clone() }, records)
+}
+
+struct Guard<S> {
+    store: S,
+    name: &'static str,
+    breaker: Arc<Breaker>,
+}
+
+impl<S: Probe> Guard<S> {
+    fn new(store: S, name: &'static str) -> Self {
+        Self { store, name, breaker: Breaker::new(name, CONSEQUENCE) }
+    }
+
+    async fn small<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        self.breaker.call(&self.store, timeouts::SLOW, self.within(timeouts::CALL, call)).await
+    }
+
+    async fn transfer<T>(&self, bytes: usize, call: impl Future<Output = Result<T>>) -> Result<T> {
+        self.breaker
+            .call(&self.store, timeouts::SLOW, self.within(timeouts::CALL + timeouts::transfer(bytes), call))
+            .await
+    }
+
+    async fn within<T>(&self, limit: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
+        let late = |_| Err(Error::Unavailable(format!("{} didn't answer in time", self.name)));
+        tokio::time::timeout(limit, call).await.unwrap_or_else(late)
+    }
+}
+
+fn health<T>(outcome: Result<T>) -> Health {
+    outcome.err().filter(Error::is_fault).map_or(Health::Up, |fault| Health::Down(fault.to_string()))
+}
+
+impl Probe for Arc<dyn Objects> {
+    fn probe(&self) -> BoxFuture<'_, Health> {
+        async { health(self.length(&probe_key()).await) }.boxed()
+    }
+}
+
+impl Probe for Arc<dyn Records> {
+    fn probe(&self) -> BoxFuture<'_, Health> {
+        async { health(self.get(&[probe_key()]).await) }.boxed()
+    }
+}
+
+struct GuardedObjects {
+    guard: Guard<Arc<dyn Objects>>,
+    uploads: Limiter,
+}
+
+struct GuardedRecords {
+    guard: Guard<Arc<dyn Records>>,
+    grants: Arc<dyn Grants>,
+}
+
+#[async_trait]
+impl Objects for GuardedObjects {
+    async fn put(&self, key: &Key, content: &Packed, now: Seconds) -> Result<()> {
+        let bytes = content.bytes().len();
+        let turn = if bytes > BULK { Some(self.uploads.turn().await) } else { None };
+        self.guard.transfer(bytes, self.guard.store.put(key, content, now)).await?;
+        turn.into_iter().for_each(|turn| turn.uploaded());
+        Ok(())
+    }
+
+    async fn get(&self, key: &Key, max_length: u64) -> Result<Option<Bytes>> {
+        self.guard.transfer(max_length as usize, self.guard.store.get(key, max_length)).await
+    }
+
+    async fn length(&self, key: &Key) -> Result<Option<u64>> {
+        self.guard.small(self.guard.store.length(key)).await
+    }
+
+    async fn renew(&self, key: &Key, now: Seconds) -> Result<bool> {
+        self.guard.small(self.guard.store.renew(key, now)).await
+    }
+
+    async fn link(&self, key: &Key) -> Result<Option<String>> {
+        self.guard.store.link(key).await
+    }
+}
+
+#[async_trait]
+impl Records for GuardedRecords {
+    async fn get(&self, keys: &[Key]) -> Result<Vec<Option<Record>>> {
+        self.guard.small(self.guard.store.get(keys)).await
+    }
+
+    async fn put(&self, records: Vec<(Key, Record)>) -> Result<()> {
+        let bytes = records.iter().map(|(_, record)| record.value.len()).sum();
+        self.guard.transfer(bytes, self.guard.store.put(records)).await
+    }
+
+    async fn renew(&self, key: &Key, stamp: Stamp, life: Life) -> Result<bool> {
+        self.guard.small(self.guard.store.renew(key, stamp, life)).await
+    }
+
+    async fn delete(&self, key: &Key, stamp: Stamp) -> Result<()> {
+        self.guard.small(self.guard.store.delete(key, stamp)).await
+    }
+
+    async fn retention(&self) -> Result<Option<Seconds>> {
+        self.guard.small(self.guard.store.retention()).await
+    }
+}
+
+#[async_trait]
+impl Grants for GuardedRecords {
+    async fn grant(&self, name: &TokenName) -> Result<Option<Grant>> {
+        self.guard.small(self.grants.grant(name)).await
+    }
+}
