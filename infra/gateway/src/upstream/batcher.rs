@@ -61,12 +61,13 @@ where
 
     /// The output of each item, which comes with its kind and weight.
     pub async fn run(&self, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
-        self.run_after(Instant::now() + LINGER, items).await
+        self.run_after(None, items).await
     }
 
     /// The same, but these start a call only from `start` on. They still go with any other that starts.
-    pub async fn run_after(&self, start: Instant, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
+    pub async fn run_after(&self, start: Option<Instant>, items: Vec<(Kind, In, usize)>) -> Result<Vec<Out>> {
         let arrived = Instant::now();
+        let start = start.unwrap_or(arrived + LINGER);
 
         let (mut kinds, mut replies) = (HashMap::<Kind, Vec<_>>::new(), Vec::new());
         for (kind, item, weight) in items {

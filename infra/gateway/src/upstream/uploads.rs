@@ -15,7 +15,6 @@ use idlecache_shared::meter::UP;
 use idlecache_shared::singleflight::SingleFlight;
 use idlecache_shared::task::{compute, concurrently};
 use idlecache_shared::{status, wire};
-use tokio::time::Instant;
 use tonic::Code;
 
 use super::batcher::{Batcher, one_each};
@@ -99,13 +98,8 @@ impl Upstream {
             (blob.digest().function(), blob.clone(), (bytes + KIB / 8).max(wire::ROOM / BLOBS_PER_CALL))
         };
         let (items, wait) = (absent.iter().map(item).collect(), self.uploads.siblings.arrived(&digests));
-        // They don't wait for other jobs' blobs, since a call is as slow as its slowest, which may go to S3.
-        self.uploads
-            .batches
-            .run_after(wait.unwrap_or_else(Instant::now), items)
-            .await?
-            .into_iter()
-            .collect::<Result<()>>()?;
+
+        self.uploads.batches.run_after(wait, items).await?.into_iter().collect::<Result<()>>()?;
         UP.reuse(stored.iter().map(Blob::digest));
         absent.iter().for_each(|blob| UP.carry(blob));
         self.recent.note(losses, absent.iter().map(|blob| (blob.digest(), true)));
