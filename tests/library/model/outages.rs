@@ -70,7 +70,7 @@ async fn time_of(work: impl Future) -> Duration {
 }
 
 #[tokio::test(start_paused = true)]
-async fn twelve_lookups_of_a_silent_backend_wait_20_seconds_at_most_and_hits_return_as_soon() {
+async fn twelve_lookups_of_a_silent_backend_wait_15_seconds_at_most_and_hits_return_within_20() {
     let direct = [Kind::Embedded, Kind::Cloud, Kind::CloudOnTheWire].map(|kind| (kind, SERVER));
     let stores = direct.into_iter().chain([(Kind::Cloud, GATEWAY), (Kind::CloudOnTheWire, GATEWAY)]);
     let cases = stores.flat_map(|(kind, node)| [Place::Objects, Place::Records].map(|place| (kind, node, place)));
@@ -79,6 +79,7 @@ async fn twelve_lookups_of_a_silent_backend_wait_20_seconds_at_most_and_hits_ret
         for deadline in [Duration::from_millis(1500), seconds(10), seconds(60)] {
             let world = world(kind).await;
             let cache = world.node(node);
+            usual_time(&cache).await;
             *world.injector.silence.lock() = Some(place);
             let lookups = async {
                 for action in 0..12 {
@@ -90,7 +91,7 @@ async fn twelve_lookups_of_a_silent_backend_wait_20_seconds_at_most_and_hits_ret
                 }
             };
             let waited = time_of(lookups).await;
-            assert!(waited <= seconds(20), "{case:?} with {deadline:?}: {waited:?}");
+            assert!(waited <= seconds(15), "{case:?} with {deadline:?}: {waited:?}");
 
             // It isn't forgotten, and no caller waits for a probe.
             sleep(seconds(100)).await;

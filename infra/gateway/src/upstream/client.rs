@@ -177,6 +177,11 @@ impl Client {
         self.0.deployment.breaker.call(self, slow, call).await
     }
 
+    /// Starts a probe.
+    pub(super) fn suspect(&self) {
+        self.0.deployment.breaker.suspect(self);
+    }
+
     async fn retry(&self, class: Class, route: Route, body: Bytes) -> Result<Bytes, Failure> {
         let (mut attempts, mut faults, mut deadline) = (0, 0, None);
         loop {
@@ -213,7 +218,7 @@ impl Client {
             }
             // One reset is not worth a probe.
             if faults > 1 {
-                self.0.deployment.breaker.suspect(self);
+                self.suspect();
             }
             back_off(attempts + faults).await;
         }

@@ -76,7 +76,10 @@ async fn get(
     let (began, class) = (Instant::now(), if round == 0 { Class::Lookup } else { Class::Long });
     let reply: GetResultsResponse =
         client.call(class, routes::GET_RESULTS, request(&lookups, false, pace.patience(round))).await?;
-    if round == 0 {
+    if reply.items.iter().all(|item| item.outcome.is_none()) {
+        // The function answers, but a store may not answer it.
+        client.suspect();
+    } else if round == 0 {
         pace.note(began.elapsed());
     }
     Ok(reply.items)
