@@ -47,18 +47,15 @@ fn version(output: &str) -> Option<Version> {
     numbers.collect::<Option<Vec<u32>>>()?.try_into().ok()
 }
 
-/// Without compression, since the link is loopback and the server compresses.
+/// Without compression or chunking: the link is loopback, and the server does both in less time than Bazel.
 fn flags(version: Option<Version>, offer: &Offer) -> Vec<String> {
     let is = |range: std::ops::Range<Version>| version.is_some_and(|version| range.contains(&version));
-    // 9.1.0 has the flag too, but can corrupt outputs with it.
-    let chunks = is([8, 7, 0]..[9, 0, 0]) || is([9, 1, 1]..[10, 0, 0]);
     let flags = [
         (true, format!("--remote_cache=grpc://{}", offer.address)),
         (!offer.instance.is_empty(), format!("--remote_instance_name={}", offer.instance)),
         (!offer.may_write, "--noremote_upload_local_results".into()),
         // From 8 on, that is the default.
         (is([6, 2, 0]..[8, 0, 0]), "--experimental_remote_cache_eviction_retries=5".into()),
-        (chunks, "--experimental_remote_cache_chunking".into()),
     ];
     flags.into_iter().filter_map(|(applies, flag)| applies.then_some(flag)).collect()
 }
@@ -86,17 +83,15 @@ mod tests {
     #[test]
     fn each_version_gets_only_the_flags_that_it_has() {
         let offer = Offer { address: "host:1".into(), instance: String::new(), may_write: true };
-        let (retries, chunking) = ("eviction_retries=5", "chunking");
+        let retries = "eviction_retries=5";
         for (output, extra) in [
             ("bazel 5.4.1", None),
             ("bazel 6.5.0-homebrew\n", Some(retries)),
             ("bazel 7.7.1- (@non-git)", Some(retries)),
-            ("bazel 8.6.0", None),
-            ("bazel 8.7.0", Some(chunking)),
-            ("bazel 9.0.0", None),
-            ("bazel 9.1.0", None),
-            ("bazel 9.1.1", Some(chunking)),
-            ("bazel 9.2.0-pre.20260101.1", None),
+            ("bazel 7.2.0-pre.20240101.1", None),
+            ("bazel 8.0.0", None),
+            ("bazel 8.7.0", None),
+            ("bazel 9.1.1", None),
             ("bazel no_version", None),
         ] {
             let extra = extra.map(|name| format!("--experimental_remote_cache_{name}"));

@@ -98,7 +98,7 @@ async fn bazel_gets_flags_after_its_verb() {
     )
     .await;
     let (url, arguments) = line.trim().split_once(' ').unwrap();
-    let flags = format!("--remote_cache={url} --remote_instance_name=main --experimental_remote_cache_chunking");
+    let flags = format!("--remote_cache={url} --remote_instance_name=main");
     assert_eq!(arguments, format!("--batch run {flags} :a -- b"));
 }
 
