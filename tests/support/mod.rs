@@ -58,7 +58,7 @@ pub fn directory(files: &[Digest], directories: &[Digest]) -> reapi::Directory {
 
 /// Written past the test harness, which would hide it.
 pub fn not_run(what: &str) {
-    writeln!(std::io::stderr(), "not run: {what}").unwrap();
+    std::io::stderr().write_all(format!("not run: {what}\n").as_bytes()).unwrap();
 }
 
 /// Whether S3 and DynamoDB servers have been started for the tests. If not, says that `what` is not run.

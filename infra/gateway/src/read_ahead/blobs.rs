@@ -21,13 +21,18 @@ const OVERHEAD: u32 = 512;
 /// A blob that has been unread for this long makes room for a newer guess.
 const YIELDS_AFTER: Duration = Duration::from_secs(10);
 
-type Arrival = (Blob, OwnedSemaphorePermit);
+struct Slot {
+    arrival: oneshot::Receiver<(Blob, OwnedSemaphorePermit)>,
+    /// When the blob was asked for, by the timer and by the clock that expiry follows.
+    since: Instant,
+    asked: Seconds,
+}
 
 pub struct HeldBlobs {
     clock: Arc<dyn Clock>,
     memory: Arc<Semaphore>,
-    /// Oldest first, with the time at which each was asked for.
-    slots: Mutex<LruCache<Digest, (oneshot::Receiver<Arrival>, Instant, Seconds)>>,
+    /// Oldest first.
+    slots: Mutex<LruCache<Digest, Slot>>,
 }
 
 impl HeldBlobs {
@@ -43,15 +48,15 @@ impl HeldBlobs {
             // A blob is in memory both as stored and expanded.
             let bytes = 2 * digest.size() as u32 + OVERHEAD;
             while self.memory.available_permits() < bytes as usize
-                && slots.peek_lru().is_some_and(|(_, (_, since, _))| since.elapsed() >= YIELDS_AFTER)
+                && slots.peek_lru().is_some_and(|(_, slot)| slot.since.elapsed() >= YIELDS_AFTER)
             {
                 slots.pop_lru();
             }
             if !slots.contains(digest)
                 && let Ok(memory) = self.memory.clone().try_acquire_many_owned(bytes)
             {
-                let (sender, receiver) = oneshot::channel();
-                slots.put(*digest, (receiver, Instant::now(), self.clock.now()));
+                let (sender, arrival) = oneshot::channel();
+                slots.put(*digest, Slot { arrival, since: Instant::now(), asked: self.clock.now() });
                 wanted.push(*digest);
                 senders.push((sender, memory));
             }
@@ -71,7 +76,7 @@ impl HeldBlobs {
 
     /// The blob, once it has arrived. `None` if it isn't being fetched, or that fails.
     pub async fn take(&self, digest: Digest) -> Option<Blob> {
-        let (arrival, _, asked) = self.slots.lock().pop(&digest)?;
+        let Slot { arrival, asked, .. } = self.slots.lock().pop(&digest)?;
         let (blob, _) = arrival.await.ok().filter(|_| self.clock.now().abs_diff(asked) < HOLD_FOR)?;
         BYTES.used.add(digest.size());
         Some(blob)
@@ -79,7 +84,7 @@ impl HeldBlobs {
 
     pub fn drop_expired(&self) {
         let (mut slots, now) = (self.slots.lock(), self.clock.now());
-        while slots.peek_lru().is_some_and(|(_, (.., asked))| now.abs_diff(*asked) >= HOLD_FOR) {
+        while slots.peek_lru().is_some_and(|(_, slot)| now.abs_diff(slot.asked) >= HOLD_FOR) {
             slots.pop_lru();
         }
     }
