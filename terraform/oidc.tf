@@ -119,3 +119,15 @@ locals {
     for rule in flatten([var.oidc_rules, local.github_rules]) : { for name, value in rule : name => value if value != null }
   ]
 }
+
+check "github_rules_write_on_safe_events" {
+  assert {
+    condition = alltrue(flatten([
+      for rule in var.oidc_rules : [
+        for event in try(compact(rule.claims.event_name), []) :
+        contains(["push", "pull_request", "merge_group", "release", "schedule", "workflow_dispatch"], event)
+      ] if rule.write && can(regex("://token\\.actions\\.|/_services/token/*$", rule.issuer))
+    ]))
+    error_message = "A GitHub rule writes on an event other than push, pull_request, merge_group, release, schedule and workflow_dispatch. Strangers can set off events such as issue_comment, and those jobs carry the main branch's ref. Make sure that none of them builds a stranger's code."
+  }
+}

@@ -38,6 +38,8 @@ resource "aws_dynamodb_table_item" "retention" {
   item = jsonencode({
     pk      = { S = "config/retention" }
     seconds = { N = tostring(var.retention_days * 86400) }
+    # A server that is given this table and another bucket refuses to start.
+    bucket = { S = aws_s3_bucket.cache.bucket }
   })
 
   depends_on = [aws_s3_bucket_lifecycle_configuration.cache]

@@ -6,10 +6,13 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Request, Response, header};
 use http_body_util::{BodyExt, Full, Limited};
 use idlecache_proto::routes::{
-    EXPIRES_HEADER, GET_CAPABILITIES, MAX_BODY, PREFIX_HEADER, RIGHTS_HEADER, Route, STORES_HEADER, VERSION_HEADER,
+    CALLER_HEADER, EXPIRES_HEADER, GET_CAPABILITIES, MAX_BODY, PREFIX_HEADER, RIGHTS_HEADER, Route, STORES_HEADER,
+    VERSION_HEADER,
 };
 use idlecache_shared::access::{Authenticator, Caller, Token};
+use idlecache_shared::content::HashFn;
 use idlecache_shared::error::Error;
+use idlecache_shared::service::count_entries;
 use idlecache_shared::timeouts;
 use lambda_http::{Body, RequestExt};
 use tonic::Status;
@@ -42,10 +45,13 @@ impl Handler {
         });
         let mut response = outcome.unwrap_or_else(refusal);
         response.headers_mut().insert(VERSION_HEADER, HeaderValue::from_static(env!("CARGO_PKG_VERSION")));
-        if let Some(Caller { rights, prefix, expires, .. }) = caller {
+        if let Some(Caller { name, rights, prefix, expires }) = caller {
             response.headers_mut().insert(RIGHTS_HEADER, HeaderValue::from_static(rights.name()));
             let prefix = prefix.and_then(|prefix| prefix.as_str().try_into().ok());
-            for (name, value) in [(PREFIX_HEADER, prefix), (EXPIRES_HEADER, expires.map(HeaderValue::from))] {
+            let id = name.and_then(|name| HashFn::Sha256.digest(name.as_bytes()).hex()[..16].try_into().ok());
+            for (name, value) in
+                [(CALLER_HEADER, id), (PREFIX_HEADER, prefix), (EXPIRES_HEADER, expires.map(HeaderValue::from))]
+            {
                 response.headers_mut().extend(value.map(|value| (HeaderName::from_static(name), value)));
             }
             if route == Some(GET_CAPABILITIES) {
@@ -75,6 +81,7 @@ impl Handler {
         if request.body().len() > MAX_BODY {
             return Err(too_large("request", "send less in each call, and a large blob as a splice"));
         }
+        count_entries(route.method, request.body())?;
         let mut request = request.map(|body| match body {
             Body::Binary(bytes) => Full::new(Bytes::from(bytes)),
             other => Full::new(Bytes::copy_from_slice(&other)),

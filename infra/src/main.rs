@@ -11,6 +11,7 @@ mod serve;
 
 mod stats;
 mod storage;
+mod suspension;
 mod tls;
 mod token;
 

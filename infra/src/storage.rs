@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::builder::BoolishValueParser;
+use futures::future::try_join_all;
 use idlecache_gateway::backend::{Backend, Opened, StorageKind};
 use idlecache_gateway::embedded::{self, Embedded, Tenant};
 use idlecache_gateway::guarded;
@@ -14,11 +15,11 @@ use idlecache_gateway::token_folder::TokenFolder;
 use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
 use idlecache_shared::access::Grants;
 use idlecache_shared::cache::SharedCache;
-use idlecache_shared::clock::{DAY, Seconds, SystemClock};
-use idlecache_shared::engine::{Billing, Engine, PROTECTED_AFTER_WRITE};
+use idlecache_shared::clock::{Clock, DAY, Seconds, SystemClock};
+use idlecache_shared::engine::{Billing, Engine, PROTECTED_AFTER_WRITE, has_object};
 use idlecache_shared::error::Error;
-use idlecache_shared::store::aws::Aws;
-use idlecache_shared::store::{Records, Stores};
+use idlecache_shared::store::aws::{Aws, Bucket, Table};
+use idlecache_shared::store::{Objects, Records, Stores};
 use idlecache_shared::{settings, timeouts};
 
 use crate::deployment::{Acting, Deployment};
@@ -27,6 +28,10 @@ const DEFAULT_RETENTION: Seconds = 30 * DAY;
 const DEFAULT_MAX_SIZE: u64 = 10 << 30;
 /// In a directory: its size in bytes and its retention in seconds.
 const LIMITS_FILE: &str = "limits";
+
+const CHANGE_BUCKET: &str = "With another bucket, its entries would all be dropped as lost. If you mean to change \
+                             buckets, set the attribute `bucket` of the table's item config/retention to the new name";
+const SAMPLED_OBJECTS: usize = 16;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Storage")]
@@ -178,6 +183,7 @@ impl Storage {
             clock,
             tenant,
         })?;
+        crate::suspension::wait_for_commits(&store)?;
         if tenant != Tenant::Tool {
             // A full disk is no reason not to serve what is there.
             _ = replace(&dir.join(LIMITS_FILE), &format!("{max_size} {retention}\n"));
@@ -201,6 +207,10 @@ impl Storage {
             "the table {table_name} doesn't exist; check the region, or pass --create-stores"
         );
         let current = table.retention().await?;
+        let its_bucket = table.bucket().await?;
+        if let Some(other) = its_bucket.as_ref().filter(|name| *name != bucket_name) {
+            bail!("the table {table_name} belongs with the bucket {other}, not with {bucket_name}. {CHANGE_BUCKET}");
+        }
         let retention = current.or(self.retention).unwrap_or(DEFAULT_RETENTION);
         if self.retention.is_some_and(|wanted| wanted != retention) {
             tracing::warn!(
@@ -218,10 +228,28 @@ impl Storage {
         if current.is_none() {
             table.propose_retention(retention).await?;
         }
+        if its_bucket.is_none() {
+            pair(&table, &bucket, bucket_name).await?;
+        }
         tracing::info!(bucket = bucket_name, table = table_name, "keeping the cache in S3 and DynamoDB");
         let table = Arc::new(table);
         Ok(guarded::stores(Stores { objects: Arc::new(bucket), records: table.clone() }, table, ["S3", "DynamoDB"]))
     }
+}
+
+/// Notes the bucket in a table that names none, unless it lacks all the objects of a sample of the table's records.
+async fn pair(table: &Table, bucket: &Bucket, name: &str) -> Result<()> {
+    let not_noted = |cause: Error| tracing::info!(%cause, "can't note in the table which bucket belongs with it");
+    // Credentials that were made for an earlier release may not scan.
+    let Ok(records) = table.sample().await.map_err(not_noted) else { return Ok(()) };
+    let live = records.iter().filter(|(key, it)| it.life.expires > SystemClock.now() && has_object(key, it));
+    let lengths = try_join_all(live.take(SAMPLED_OBJECTS).map(|(key, _)| bucket.length(key))).await?;
+    ensure!(
+        lengths.is_empty() || lengths.iter().any(Option::is_some),
+        "the bucket {name} has none of the objects that the table names. {CHANGE_BUCKET}"
+    );
+    _ = table.propose_bucket(name).await.map_err(not_noted);
+    Ok(())
 }
 
 /// No reader sees a part of the file.

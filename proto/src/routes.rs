@@ -10,6 +10,8 @@ pub const RIGHTS_HEADER: &str = "idlecache-rights";
 pub const PREFIX_HEADER: &str = "idlecache-instance-prefix";
 /// On every reply to a valid token that has one: its end, in seconds since 1970.
 pub const EXPIRES_HEADER: &str = "idlecache-expires";
+/// A hash of the caller's name, which is the same for all of its tokens.
+pub const CALLER_HEADER: &str = "idlecache-caller";
 /// On the capabilities for a valid token: the region, the bucket and the table, with spaces between.
 pub const STORES_HEADER: &str = "idlecache-stores";
 /// On every reply of a function: what the call adds to the bill, as `ITEM=AMOUNT` with commas between.

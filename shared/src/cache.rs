@@ -13,6 +13,7 @@ use crate::access::{Caller, Rights};
 use crate::clock::Seconds;
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, Packed, VerifiedMap};
 use crate::error::{Error, Result};
+use crate::limits::BLOB_SIZE;
 use crate::store::Stamp;
 
 pub type SharedCache = Arc<dyn Cache>;
@@ -111,6 +112,16 @@ pub trait Cache: Send + Sync + 'static {
 
     /// Stores those that are absent.
     async fn put_blobs(&self, blobs: Vec<Blob>) -> Result<()>;
+
+    /// The same for the chunks of a blob that is still arriving. They are promised only by its map.
+    async fn put_chunks(&self, chunks: Vec<Blob>) -> Result<()> {
+        self.put_blobs(chunks).await
+    }
+
+    /// Refuses a blob of this size if the cache could never hold it.
+    fn check_size(&self, size: u64) -> Result<()> {
+        BLOB_SIZE.check(size)
+    }
 
     /// The chunks of a large blob. Only [`Depth::Objects`] promises that they are present.
     async fn get_map(&self, digest: Digest, depth: Depth) -> Result<ChunkMap>;

@@ -168,3 +168,16 @@ run "refused_bad_name" {
   variables { oidc_rules = [jsondecode(file("tests/rules.json")).unsafe[19]] }
   expect_failures = [var.oidc_rules]
 }
+
+run "warned_of_an_event_that_strangers_can_set_off" {
+  command = plan
+  variables {
+    oidc_rules = [{
+      name   = "comments"
+      issuer = "https://token.actions.githubusercontent.com"
+      write  = true
+      claims = { repository_id = ["42"], ref = ["refs/heads/main"], event_name = ["push", "issue_comment"] }
+    }]
+  }
+  expect_failures = [check.github_rules_write_on_safe_events]
+}

@@ -221,3 +221,16 @@ async fn wrong_splice_does_not_damage_a_present_blob() {
     client.assert_holds(&blob).await;
     assert_eq!(client.split(&blob.digest).await.unwrap(), digests(&blob.chunks()));
 }
+
+#[tokio::test]
+async fn splice_of_many_tiny_pieces_is_cut_anew() {
+    let client = Client::from_env().await;
+    // Few distinct pieces, so that the test is quick without inlining too.
+    let pieces: Vec<Blob> = (0..20).map(|_| Blob::random(240)).collect();
+    client.put_all(&pieces).await;
+    let pieces: Vec<Blob> = (0..10_000).map(|index| pieces[index * index / 4001 % 20].clone()).collect();
+    let blob = Blob::new(pieces.iter().flat_map(|piece| piece.data.clone()).collect());
+    client.splice(&blob.digest, &digests(&pieces)).await.unwrap();
+    assert_eq!(client.split(&blob.digest).await.unwrap(), digests(&blob.chunks()));
+    client.assert_holds(&blob).await;
+}

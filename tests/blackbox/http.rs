@@ -1,7 +1,8 @@
 //! The HTTP cache, and what it shares with gRPC.
 
 use idlecache_proto::reapi::ActionResult;
-use idlecache_tests::results::with_file;
+use idlecache_proto::routes::UPDATE_ACTION_RESULT;
+use idlecache_tests::results::{update_as_grpc, with_file};
 use idlecache_tests::*;
 use prost::Message;
 use serde_json::{Value, json};
@@ -166,4 +167,29 @@ async fn web_page_may_not_write() {
     let (client, path) = (Client::from_env().await, format!("/gradle/{}", random_name()));
     Answer::to(client.request("PUT", &path).header("origin", "http://page.example").body("x")).await.is(403);
     client.http("GET", &path, b"").await.is(404);
+}
+
+#[tokio::test]
+async fn grpc_method_takes_no_request_that_a_web_page_can_send() {
+    let (client, action) = (Client::from_env().await, Blob::random(8).digest);
+    let (path, body) = (UPDATE_ACTION_RESULT.path(), update_as_grpc(&action));
+    let post = |kind| client.request("POST", &path).header("content-type", kind).body(body.clone());
+    Answer::to(post("text/plain")).await.is(415);
+    Answer::to(post("application/grpc").header("origin", "http://page.example")).await.is(403);
+    assert_code(client.result(&action).await, tonic::Code::NotFound);
+}
+
+#[tokio::test]
+async fn refusal_of_a_blake3_hash_names_the_function_and_an_encoded_body_is_not_stored() {
+    let (client, blob) = (Client::from_env().await, Blob::hashed(Function::Blake3, random_bytes(100)));
+    let refusal = client.http("PUT", &cas(&blob), &blob.data).await.is(400).text();
+    assert!(refusal.contains("SHA-256") && refusal.contains("BLAKE3"), "{refusal}");
+    let blob = Blob::compressible(TINY);
+    for path in [cas(&blob), format!("/ac/{}", blob.digest.hash), format!("/ccache/{}", random_name())] {
+        for encoding in ["gzip", "zstd"] {
+            let put = client.request("PUT", &path).header("content-encoding", encoding).body(compress(&blob.data));
+            assert_eq!(Answer::to(put).await.is(415).headers["accept-encoding"], "identity");
+        }
+        client.http("GET", &path, b"").await.is(404);
+    }
 }

@@ -176,3 +176,18 @@ async fn finished_upload_is_complete() {
         }
     }
 }
+
+#[tokio::test]
+async fn frame_that_other_clients_cannot_decode_is_not_what_they_get() {
+    let client = Client::from_env().await;
+    for is_batch in [false, true] {
+        let (blob, frame) = with_a_huge_window();
+        if is_batch {
+            client.batch_update(&[(&blob.digest, &frame)], Encoding::Zstd.number()).await.unwrap().remove(0).unwrap();
+        } else {
+            client.write_as(&blob.digest, Encoding::Zstd, &frame).await.unwrap();
+        }
+        let served = client.read_named(&client.read_name(&blob.digest, Encoding::Zstd), 0, 0).await.unwrap();
+        assert_same(&decompress_as_a_stream(&served), &blob.data);
+    }
+}

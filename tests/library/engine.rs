@@ -7,8 +7,8 @@ use idlecache_gateway::embedded::Embedded;
 use idlecache_proto::reapi;
 use idlecache_shared::cache::{Depth, Lookup, SharedCache, only};
 use idlecache_shared::clock::{Clock, DAY, HOUR, MINUTE, Seconds};
-use idlecache_shared::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Encoding, HashFn};
-use idlecache_shared::engine::{Billing, Engine, blob_key};
+use idlecache_shared::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Encoding, HashFn, cut};
+use idlecache_shared::engine::{Billing, Engine, blob_key, seal};
 use idlecache_shared::error::{Error, Result, optional};
 use idlecache_shared::limits::{KIB, MIB};
 use idlecache_shared::transfer::{read_all, write_all};
@@ -290,6 +290,75 @@ async fn a_splice_that_is_cut_off_carries_on_where_it_was() {
         world.cache.splice(map.clone()).await.unwrap();
         assert!(world.calls("get object") <= 10 && world.has(map.digest()).await);
     }
+}
+
+#[tokio::test]
+async fn cutting_a_splice_anew_carries_on_where_it_was_cut_off() {
+    for function in HashFn::ALL {
+        let world = World::cloud();
+        let piece = Blob::of(function, noise(1, 100 * KIB));
+        let whole = Bytes::from(piece.plain().repeat(800));
+        let map = ChunkMap::new(function.digest(&whole), vec![piece.digest(); 800], Default::default()).unwrap();
+        world.cache.put_blobs(vec![piece]).await.unwrap();
+        let noted = async {
+            while !world.store.state().records.keys().any(|key| key.as_str().starts_with("splice/")) {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::select! { () = noted => {}, _ = world.cache.splice(map.clone()) => panic!("it noted no progress") }
+        world.calls("get object");
+        world.cache.splice(map.clone()).await.unwrap();
+        assert!(world.calls("get object") <= 10);
+        let own_cuts: Vec<_> = cut(&whole).iter().map(|chunk| function.digest(chunk)).collect();
+        assert_eq!(world.cache.get_map(map.digest(), Depth::Objects).await.unwrap().chunks(), own_cuts);
+    }
+}
+
+#[tokio::test]
+async fn a_fragmented_map_that_the_first_release_stored_is_cut_anew_when_it_is_read() {
+    let (world, piece) = (World::cloud(), Blob::of(HashFn::Sha256, noise(1, 30 * KIB)));
+    let whole = Bytes::from(piece.plain().repeat(100));
+    let digest = world.try_put(&whole).await.unwrap();
+    let own = world.cache.get_map(digest, Depth::Records).await.unwrap();
+    let fragmented = ChunkMap::new(digest, vec![piece.digest(); 100], Default::default()).unwrap().encode();
+    world.cache.put_blobs(vec![piece]).await.unwrap();
+    let (key, mut value) = (blob_key(digest), vec![1]);
+    prost::encoding::uint64::encode(1, &digest.size(), &mut value);
+    prost::encoding::bytes::encode(4, &fragmented, &mut value);
+    let stored = seal(&key, value);
+    world.store.state().records.get_mut(&key).unwrap().value = stored.clone();
+    assert_eq!(world.cache.get_map(digest, Depth::Records).await, Ok(own));
+    assert!(world.store.state().records[&key].value != stored && world.reads(digest).await);
+}
+
+#[tokio::test]
+async fn a_blob_that_cannot_fit_evicts_nothing_and_one_that_fails_protects_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let world = World::on_disk(&dir, 20 * MIB);
+    let old = world.put(1, 10 * MIB).await;
+    world.clock.advance(4 * HOUR);
+    assert!(matches!(world.try_put(&noise(2, 30 * MIB)).await, Err(Error::Full(_))));
+    assert!(world.has(old).await, "it was evicted, or else is promised from here on");
+
+    assert!(matches!(world.try_put(&noise(3, 15 * MIB)).await, Err(Error::Full(_))));
+    let new = world.put(4, 9 * MIB).await;
+    assert!(world.reads(old).await && world.reads(new).await);
+}
+
+#[tokio::test]
+async fn a_store_at_its_cap_can_still_be_invalidated() {
+    let dir = tempfile::tempdir().unwrap();
+    let world = World::on_disk(&dir, 20 * KIB);
+    let poisoned = world.put_result(&[], &[]).await;
+    for seed in 0.. {
+        if world.try_put(&noise(seed, 1)).await.is_err() {
+            break;
+        }
+    }
+    assert!(world.hits(&poisoned).await);
+    world.cache.invalidate(poisoned.instance().clone()).await.unwrap();
+    world.clock.advance(1);
+    assert!(!world.hits(&poisoned).await);
 }
 
 #[tokio::test]

@@ -13,6 +13,7 @@ on_both_storages!(
     result_with_a_lost_object_is_a_miss_until_its_outputs_return,
     result_with_a_lost_object_inside_a_directory_is_a_miss,
     splice_does_not_trust_a_damaged_chunk,
+    stored_frame_with_a_huge_window_is_served_as_an_ordinary_one,
 );
 
 /// The blob itself if it is stored whole, or else its last chunk.
@@ -139,6 +140,15 @@ async fn splice_does_not_trust_a_damaged_chunk(storage: Storage) {
     assert_repairable(client, &pieces[1]).await;
     client.splice(&blob.digest, &digests(&pieces)).await.unwrap();
     client.assert_holds(&blob).await;
+}
+
+async fn stored_frame_with_a_huge_window_is_served_as_an_ordinary_one(storage: Storage) {
+    let server = crate::server::Server::start(storage.serve().args(["--inline-limit", "0"])).await;
+    let (client, (blob, frame)) = (&server.client, with_a_huge_window());
+    client.put(&blob).await;
+    storage.edit_object(&blob.digest, |bytes| *bytes = frame).await;
+    let served = client.read_named(&client.read_name(&blob.digest, Encoding::Zstd), 0, 0).await.unwrap();
+    assert_same(&decompress_as_a_stream(&served), &blob.data);
 }
 
 #[tokio::test]

@@ -53,6 +53,7 @@ mod damage;
 mod faults;
 mod lifecycle;
 mod load;
+mod meddling;
 mod mode;
 mod s3;
 mod server;

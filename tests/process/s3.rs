@@ -69,9 +69,12 @@ async fn creating_stores_again_changes_nothing() {
 
 #[tokio::test]
 async fn missing_store_is_named_and_then_created_on_request() {
-    let (existing, missing) = (Aws::new(), Aws::new());
+    let (existing, missing, table_alone) = (Aws::new(), Aws::new(), Aws::new());
     Server::start(&mut create(&existing)).await.stop(Signal::SIGTERM).await;
-    for (bucket, table, kind) in [(&missing.name, &existing.name, "bucket"), (&existing.name, &missing.name, "table")] {
+    idlecache_shared::store::aws::Aws::from_env().await.unwrap().table(&table_alone.name).create().await.unwrap();
+    for (bucket, table, kind) in
+        [(&missing.name, &table_alone.name, "bucket"), (&existing.name, &missing.name, "table")]
+    {
         let message = refusal(&mut serve(bucket, table)).await;
         for expected in [kind, &missing.name, "--create-stores"] {
             assert_mentions(&message, &[expected]);
@@ -194,4 +197,23 @@ async fn bytes_go_to_s3_once() {
         let sent = proxy.sent() - before;
         assert!(sent < blob.data.len() * 3 / 2, "{sent} bytes went to S3 for a blob of {}", blob.size());
     }
+}
+
+#[tokio::test]
+async fn server_with_the_right_table_and_another_bucket_refuses_to_start() {
+    let (aws, other, blob) = (Aws::new(), Aws::new(), Blob::random(100 * KIB));
+    Server::start(&mut create(&aws)).await.client.put(&blob).await;
+    Server::start(&mut create(&other)).await;
+    assert_mentions(
+        &refusal(&mut serve(&other.name, &aws.name)).await,
+        &[&format!("belongs with the bucket {}", aws.name)],
+    );
+
+    // As the first release left it.
+    let key = aws_sdk_dynamodb::types::AttributeValue::S("config/retention".into());
+    let forget = aws.dynamodb.update_item().table_name(&aws.name).key("pk", key).update_expression("REMOVE #bucket");
+    forget.expression_attribute_names("#bucket", "bucket").send().await.unwrap();
+    assert_mentions(&refusal(&mut serve(&other.name, &aws.name)).await, &["has none of the objects"]);
+    Server::start(&mut serve(&aws.name, &aws.name)).await.client.assert_holds(&blob).await;
+    assert_mentions(&refusal(&mut serve(&other.name, &aws.name)).await, &["belongs with the bucket"]);
 }

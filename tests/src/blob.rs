@@ -117,3 +117,22 @@ pub fn compress(data: &[u8]) -> Vec<u8> {
 pub fn decompress(data: &[u8]) -> Vec<u8> {
     zstd::decode_all(data).expect("the server sends whole, valid zstd frames")
 }
+
+/// A blob of 5,000 bytes that ends in new ones, and a frame of it that states its size and a window of 2 GiB.
+pub fn with_a_huge_window() -> (Blob, Vec<u8>) {
+    let tail = random_bytes(16);
+    let header = b"\x28\xb5\x2f\xfd\x80\xa8\x88\x13\0\0";
+    let (repeated_sevens, last_block) = (b"\xc2\x9b\0\x07", b"\x81\0\0");
+    (Blob::new([&[7; 4984][..], &tail].concat()), [&header[..], repeated_sevens, last_block, &tail].concat())
+}
+
+/// Expands zstd a little at a time with the usual limit on its window, as Bazel does.
+pub fn decompress_as_a_stream(frames: &[u8]) -> Vec<u8> {
+    let (mut decoder, mut plain) =
+        (zstd::stream::write::Decoder::new(Vec::new()).expect("a decoder"), frames.chunks(4));
+    plain
+        .try_for_each(|piece| std::io::Write::write_all(&mut decoder, piece))
+        .expect("zstd that any client can decode");
+    std::io::Write::flush(&mut decoder).expect("a whole frame");
+    decoder.into_inner()
+}

@@ -14,7 +14,10 @@ mod stream;
 mod tally;
 mod web;
 
-pub use blob::{Blob, Function, KIB, MIB, compress, decompress, digests, random_bytes, random_name};
+pub use blob::{
+    Blob, Function, KIB, MIB, compress, decompress, decompress_as_a_stream, digests, random_bytes, random_name,
+    with_a_huge_window,
+};
 pub use client::{Client, Reply};
 pub use expect::{assert_code, assert_mentions, assert_over_limit, assert_same, eventually};
 pub use memory::peak_memory;

@@ -67,3 +67,14 @@ pub fn tree(directories: &[Directory]) -> Blob {
 pub fn blobs(directories: &[Directory]) -> Vec<Blob> {
     directories.iter().map(Blob::message).collect()
 }
+
+/// The body of an UpdateActionResult call that stores a result for this action.
+pub fn update_as_grpc(action: &Digest) -> Vec<u8> {
+    let (action_digest, action_result) = (Some(action.clone()), Some(with_files(&[])));
+    let message = prost::Message::encode_to_vec(&UpdateActionResultRequest {
+        action_digest,
+        action_result,
+        ..Default::default()
+    });
+    [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat()
+}

@@ -106,6 +106,10 @@ impl Objects for GuardedObjects {
     async fn link(&self, key: &Key) -> Result<Option<String>> {
         self.guard.store.link(key).await
     }
+
+    fn capacity(&self) -> Option<u64> {
+        self.guard.store.capacity()
+    }
 }
 
 #[async_trait]

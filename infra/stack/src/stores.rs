@@ -63,6 +63,7 @@ pub async fn create(name: &str) -> Result<()> {
     table.create().await?;
     aws.bucket(name).create(RETENTION).await?;
     table.propose_retention(RETENTION).await?;
+    table.propose_bucket(name).await?;
     Ok(())
 }
 

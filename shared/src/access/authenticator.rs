@@ -21,7 +21,7 @@ const REMEMBERED_TOKENS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 pub struct Authenticator {
     grants: Arc<dyn Grants>,
     rules: Rules,
-    issuers: HashMap<String, Issuer>,
+    issuers: HashMap<String, Arc<Issuer>>,
     clock: Arc<dyn Clock>,
     /// By the token's hash, with the time of the check.
     admitted: Mutex<LruCache<String, (Caller, Seconds)>>,
@@ -33,7 +33,8 @@ fn refusal() -> Error {
 
 impl Authenticator {
     pub fn new(grants: Arc<dyn Grants>, rules: Rules, clock: Arc<dyn Clock>) -> Self {
-        let issuers = rules.issuers().map(|(url, keys)| (url.to_owned(), Issuer::new(url, keys))).collect();
+        rules.warn_of_risks();
+        let issuers = rules.issuers().map(|(url, keys)| (url.to_owned(), Arc::new(Issuer::new(url, keys)))).collect();
         Self { grants, rules, issuers, clock, admitted: Mutex::new(LruCache::new(REMEMBERED_TOKENS)) }
     }
 

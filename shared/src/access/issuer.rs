@@ -6,6 +6,7 @@ use std::time::Duration;
 use aws_smithy_http_client::Connector;
 use aws_smithy_runtime_api::client::http::HttpConnector;
 use aws_smithy_runtime_api::client::orchestrator::HttpRequest;
+use futures::future::{FutureExt, Shared};
 use http_body_util::{BodyExt, Limited};
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, Header, Validation};
@@ -18,6 +19,7 @@ use crate::clock::{HOUR, MINUTE, Seconds};
 use crate::connector::connector;
 use crate::error::{Error, Result};
 use crate::limits::KIB;
+use crate::task::Task;
 use crate::timeouts;
 
 /// Never a shared secret: a public key would pass for one.
@@ -28,16 +30,18 @@ const ALGORITHMS: [Algorithm; 8] = {
 /// How long a key that was withdrawn can go unnoticed: while the issuer answers, and while it doesn't.
 const FRESH_FOR: Seconds = 10 * MINUTE;
 const USABLE_FOR: Seconds = HOUR;
-/// Anyone can send a token that names an unknown key.
-const BETWEEN_FETCHES: Duration = Duration::from_secs(1);
+/// From the end of one fetch to the start of the next. Anyone can send a token that names an unknown key.
+const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
 const MAX_DOCUMENT: usize = 256 * KIB;
+
+type Fetch = Shared<Task<(Instant, Result<()>)>>;
 
 pub struct Issuer {
     url: String,
     keys_url: Option<String>,
     known: Mutex<Known>,
-    /// When the last fetch began, and how it went.
-    fetching: tokio::sync::Mutex<Option<(Instant, Result<()>)>>,
+    /// It goes on if the call that began it is cancelled, and gives the time when it ended.
+    last_fetch: Mutex<Option<Fetch>>,
 }
 
 #[derive(Clone, Default)]
@@ -49,6 +53,10 @@ struct Known {
 }
 
 impl Known {
+    fn is_usable(&self, now: Seconds) -> bool {
+        now.abs_diff(self.fetched) < USABLE_FOR
+    }
+
     /// The keys that may have signed a token with this header.
     fn for_header(&self, header: &Header, now: Seconds) -> Vec<DecodingKey> {
         let allows = |key: &Value, name: &str, wanted: Value| key[name].is_null() || key[name] == wanted;
@@ -57,7 +65,7 @@ impl Known {
                 && allows(key, "alg", serde_json::json!(header.alg))
                 && allows(key, "use", "sig".into())
         };
-        let keys = self.keys.iter().filter(|_| now.abs_diff(self.fetched) < USABLE_FOR).filter(fits);
+        let keys = self.keys.iter().filter(|_| self.is_usable(now)).filter(fits);
         keys.filter_map(|key| DecodingKey::from_jwk(&serde_json::from_value(key.clone()).ok()?).ok()).collect()
     }
 }
@@ -72,12 +80,12 @@ impl Issuer {
             url: url.into(),
             keys_url: keys_url.map(Into::into),
             known: Mutex::default(),
-            fetching: Default::default(),
+            last_fetch: Mutex::default(),
         }
     }
 
     /// The claims of a token that this issuer signed, for one of the audiences, and that is valid now.
-    pub async fn verify(&self, token: &Token, audiences: &[&str], now: Seconds) -> Result<Value> {
+    pub async fn verify(self: &Arc<Self>, token: &Token, audiences: &[&str], now: Seconds) -> Result<Value> {
         let header = jsonwebtoken::decode_header(token.expose()).ok().filter(|it| ALGORITHMS.contains(&it.alg));
         let header = header.ok_or_else(|| refusal("is not signed with an accepted algorithm: RSA, ES256 or ES384"))?;
         let mut validation = Validation::new(header.alg);
@@ -101,36 +109,45 @@ impl Issuer {
         outcome
     }
 
-    async fn keys(&self, header: &Header, now: Seconds) -> Result<Vec<DecodingKey>> {
+    /// A call waits only for a fetch that it has begun itself, or while there are no keys at all to go by.
+    async fn keys(self: &Arc<Self>, header: &Header, now: Seconds) -> Result<Vec<DecodingKey>> {
         let known = self.known.lock().clone();
         let keys = known.for_header(header, now);
         if !keys.is_empty() && now < known.next_fetch {
             return Ok(keys);
         }
-        match self.refresh(now).await {
+        let (fetch, is_new) = self.fetch_if_due(now);
+        let ended = if is_new || !known.is_usable(now) { Some(fetch.await) } else { fetch.now_or_never() };
+        match ended.map_or_else(|| Err(self.unreachable("they are being fetched; try again")), |ended| ended?.1) {
             Ok(()) => Ok(self.known.lock().clone().for_header(header, now)),
             Err(_) if !keys.is_empty() => Ok(keys),
             Err(fault) => Err(fault),
         }
     }
 
-    /// Shares any fetch that began after this call did, as only that is sure to have a key that was just added.
-    async fn refresh(&self, now: Seconds) -> Result<()> {
-        let asked = Instant::now();
-        let mut last = self.fetching.lock().await;
-        match &*last {
-            Some((began, outcome)) if *began > asked => return outcome.clone(),
-            Some((began, _)) => tokio::time::sleep_until(*began + BETWEEN_FETCHES).await,
-            None => {}
+    /// The latest fetch, and whether it has begun just now.
+    fn fetch_if_due(self: &Arc<Self>, now: Seconds) -> (Fetch, bool) {
+        let mut last = self.last_fetch.lock();
+        let is_recent = |fetch: &&Fetch| {
+            (*fetch)
+                .clone()
+                .now_or_never()
+                .is_none_or(|ended| ended.is_ok_and(|(at, _)| at.elapsed() < BETWEEN_FETCHES))
+        };
+        if let Some(fetch) = last.as_ref().filter(is_recent) {
+            return (fetch.clone(), false);
         }
-        let (_, outcome) = last.insert((Instant::now(), Err(self.unreachable("the request was given up"))));
-        let keys = tokio::time::timeout(timeouts::ISSUER_KEYS, self.fetch_keys()).await;
-        let mut known = self.known.lock();
-        known.next_fetch = known.next_fetch.max(now + MINUTE);
-        *outcome = (keys.unwrap_or_else(|_| Err("no answer came in time".into())))
-            .map(|keys| *known = Known { keys: keys.into(), fetched: now, next_fetch: now + FRESH_FOR })
-            .map_err(|cause| self.unreachable(&cause));
-        outcome.clone()
+        let issuer = self.clone();
+        let fetch = Task::spawn(async move {
+            let keys = tokio::time::timeout(timeouts::ISSUER_KEYS, issuer.fetch_keys()).await;
+            let mut known = issuer.known.lock();
+            known.next_fetch = known.next_fetch.max(now + MINUTE);
+            let outcome = (keys.unwrap_or_else(|_| Err("no answer came in time".into())))
+                .map(|keys| *known = Known { keys: keys.into(), fetched: now, next_fetch: now + FRESH_FOR })
+                .map_err(|cause| issuer.unreachable(&cause));
+            Ok((Instant::now(), outcome))
+        });
+        (last.insert(fetch.shared()).clone(), true)
     }
 
     fn unreachable(&self, cause: &str) -> Error {

@@ -34,6 +34,9 @@ const OWNER_CLAIMS: [&str; 13] = [
 /// These carry the main branch's ref while they handle a stranger's code.
 const RISKY_EVENTS: [&str; 2] = ["pull_request_target", "workflow_run"];
 
+/// Only people who may change the repository set these off, or else the job has a ref of its own.
+const SAFE_EVENTS: [&str; 6] = ["push", "pull_request", "merge_group", "release", "schedule", "workflow_dispatch"];
+
 /// The first that matches decides.
 #[derive(Clone, Debug, Default)]
 pub struct Rules(Vec<Rule>);
@@ -71,6 +74,19 @@ impl Rules {
         Ok(Self(rules))
     }
 
+    /// Logs each rule that is allowed, but may give a stranger's code the right to write.
+    pub(super) fn warn_of_risks(&self) {
+        for rule in self.0.iter().filter(|rule| rule.write && rule.is_for_github()) {
+            for event in rule.patterns("event_name").iter().filter(|event| !SAFE_EVENTS.contains(&event.as_str())) {
+                tracing::warn!(
+                    rule = rule.name,
+                    event,
+                    "a rule writes on an event that strangers may set off; make sure that its jobs build no code of theirs"
+                );
+            }
+        }
+    }
+
     /// Each, with the first URL that a rule gives for its keys.
     pub(super) fn issuers(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
         self.0.iter().map(|rule| (&*rule.issuer, self.of(&rule.issuer).find_map(|rule| rule.jwks_url.as_deref())))
@@ -95,6 +111,10 @@ impl Rules {
 impl Rule {
     fn audience(&self) -> &str {
         self.audience.as_deref().unwrap_or(DEFAULT_AUDIENCE)
+    }
+
+    fn is_for_github(&self) -> bool {
+        self.issuer.contains("://token.actions.") || self.issuer.ends_with("/_services/token")
     }
 
     fn patterns(&self, claim: &str) -> Vec<String> {
@@ -136,7 +156,7 @@ impl Rule {
         let are_private = [&self.issuer].into_iter().chain(&self.jwks_url).all(|url| settings::is_private_route(url));
         require(are_private, "its URLs must start with https://, unless they are on loopback")?;
         require(self.claims.keys().all(|claim| !self.patterns(claim).is_empty()), "a claim has no value")?;
-        let is_github = self.issuer.contains("://token.actions.") || self.issuer.ends_with("/_services/token");
+        let is_github = self.is_for_github();
         let names_an_owner = |claim: &str, pattern: &String| {
             let fixed = pattern.split('*').next().unwrap_or_default();
             let owner = if fixed == pattern { fixed } else { fixed.split_once('/').map_or("", |(owner, _)| owner) };

@@ -38,7 +38,7 @@ impl Blob {
         digest.verify(blob.digest).map(|()| blob)
     }
 
-    /// Verifies what a client sent.
+    /// Verifies what a client sent. Its zstd is not kept, so what readers get doesn't depend on who wrote first.
     pub fn receive(digest: Digest, data: Bytes, encoding: Encoding) -> Result<Self> {
         must_be_whole(digest)?;
         if encoding == Encoding::Plain {
@@ -47,17 +47,7 @@ impl Blob {
         let (mut decoder, mut input, mut plain) = (Decoder::new(digest.size())?, &data[..], Vec::new());
         while decoder.expand(&mut input, &mut plain, usize::MAX)? {}
         decoder.finish()?;
-        Ok(Self::verify(digest, plain.into())?.expanded_from(data))
-    }
-
-    /// Keeps the frames that were expanded to get this blob, where they can serve as its stored form.
-    pub(crate) fn expanded_from(self, frames: Bytes) -> Self {
-        let packed = if frames.len() >= self.plain.len() {
-            Some(self.plain.clone())
-        } else {
-            compression::is_one_frame(&frames).then_some(frames)
-        };
-        Self { packed, ..self }
+        Self::verify(digest, plain.into())
     }
 
     /// Verifies a stored form.
@@ -65,7 +55,9 @@ impl Blob {
         must_be_whole(digest)?;
         let size = digest.size() as usize;
         let plain = if packed.len() < size { compression::decompress(&packed, size)? } else { packed.clone() };
-        Ok(Self { packed: Some(packed), ..Self::verify(digest, plain)? })
+        // The first release stored any frame that it could decode. Such a blob is compressed anew for its readers.
+        let is_usable = packed.len() >= size || compression::is_ordinary_frame(&packed);
+        Ok(Self { packed: is_usable.then_some(packed), ..Self::verify(digest, plain)? })
     }
 
     pub fn pack(&self) -> Result<Packed> {
@@ -128,11 +120,16 @@ mod tests {
     }
 
     #[test]
-    fn a_clients_frame_is_stored_as_it_came() {
-        let plain = b"again and ".repeat(500);
-        let frame = Bytes::from(zstd::encode_all(&plain[..], 19).unwrap());
-        let blob = Blob::receive(HashFn::Blake3.digest(&plain), frame.clone(), Encoding::Zstd).unwrap();
-        assert_eq!(blob.pack().unwrap().bytes(), &frame);
+    fn a_frame_with_a_huge_window_is_neither_stored_nor_served() {
+        // It states a window of 2 GiB and a size of 5,000, and has one block that repeats the byte 7.
+        let frame = Bytes::from_static(b"\x28\xb5\x2f\xfd\x80\xa8\x88\x13\0\0\x43\x9c\0\x07");
+        let own = Blob::of(HashFn::Sha256, vec![7; 5000].into());
+        for blob in [Blob::receive(own.digest, frame.clone(), Encoding::Zstd), Blob::unpack(own.digest, frame)] {
+            let blob = blob.unwrap();
+            assert_eq!(blob.frame(), None);
+            assert_eq!(blob.pack().unwrap().bytes(), own.pack().unwrap().bytes());
+        }
+        assert!(compression::is_ordinary_frame(own.pack().unwrap().bytes()));
     }
 
     #[test]

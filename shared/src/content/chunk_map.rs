@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use idlecache_proto::reapi::chunking_function::Value;
 
+use super::chunking::MIN_CHUNK;
 use super::{Digest, HashFn, Hasher, ResumableHash};
 use crate::error::{Error, Result};
 use crate::limits;
@@ -48,6 +49,11 @@ impl ChunkMap {
 
     pub fn chunking(&self) -> Value {
         self.chunking
+    }
+
+    /// Whether it has clearly more chunks than our own cuts could give.
+    pub fn is_fragmented(&self) -> bool {
+        self.chunks.len() as u64 > self.digest.size() / MIN_CHUNK as u64 + 16
     }
 
     /// The index of the chunk that holds byte `offset`, and where in that chunk it is.

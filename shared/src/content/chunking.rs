@@ -6,6 +6,7 @@ use fastcdc::v2020::{FastCDC, Normalization};
 use crate::limits::KIB;
 
 pub const AVERAGE_CHUNK: usize = 512 * KIB;
+pub const MIN_CHUNK: usize = AVERAGE_CHUNK / 4;
 pub const MAX_CHUNK: usize = 4 * AVERAGE_CHUNK;
 pub const CHUNK_SEED: u32 = 0;
 

@@ -42,8 +42,16 @@ pub fn decompress(frames: &[u8], size: usize) -> Result<Bytes> {
     Ok(plain.into())
 }
 
-pub fn is_one_frame(data: &[u8]) -> bool {
-    zstd_safe::find_frame_compressed_size(data) == Ok(data.len())
+/// Whether any client can decode this frame, which ours has. A frame may ask for a window far larger than its content,
+/// and a decoder that streams then refuses it. The format recommends that decoders support 8 MiB.
+pub fn is_ordinary_frame(data: &[u8]) -> bool {
+    const WINDOW_IS_CONTENT: u8 = 0x20;
+    const HAS_DICTIONARY: u8 = 0x03;
+    const WINDOW_OF_8_MIB: u8 = (23 - 10) << 3;
+    let [0x28, 0xb5, 0x2f, 0xfd, flags, window, ..] = *data else { return false };
+    flags & HAS_DICTIONARY == 0
+        && (flags & WINDOW_IS_CONTENT != 0 || window <= WINDOW_OF_8_MIB)
+        && zstd_safe::find_frame_compressed_size(data) == Ok(data.len())
 }
 
 fn broken(cause: impl std::fmt::Display) -> Error {

@@ -16,6 +16,15 @@ use crate::meter::{DOWN, UP};
 use crate::store::{Key, Record};
 use crate::task::{compute, concurrently};
 
+/// When a blob that is being stored gets its promise.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Promise {
+    Now,
+    /// It is dated back so far that a store at its size cap may drop it, and storing its map renews it. So an upload
+    /// that fails leaves nothing that is protected.
+    WithMap,
+}
+
 impl Engine {
     /// Reads blobs, and extends their lives.
     pub(super) async fn use_blobs(&self, digests: &[Digest], policy: ExpiryPolicy) -> Result<Vec<Result<Blob>>> {
@@ -92,14 +101,24 @@ impl Engine {
         }
     }
 
-    pub(super) async fn store_blobs(&self, blobs: Vec<Blob>) -> Result<()> {
+    pub(super) async fn store_blobs(&self, blobs: Vec<Blob>, promise: Promise) -> Result<()> {
         let blobs: HashMap<Digest, Blob> = blobs.into_iter().map(|blob| (blob.digest(), blob)).collect();
-        let digests: Vec<Digest> = blobs.keys().copied().filter(|digest| !digest.is_empty_blob()).collect();
-        self.shared.uploads.share(&digests, |digests| self.store_absent(digests, &blobs)).await.map(drop)
+        let keys: Vec<_> = blobs.keys().filter(|digest| !digest.is_empty_blob()).map(|it| (*it, promise)).collect();
+        let store =
+            |keys: Vec<(Digest, _)>| self.store_absent(keys.into_iter().map(|it| it.0).collect(), &blobs, promise);
+        self.shared.uploads.share(&keys, store).await.map(drop)
     }
 
-    async fn store_absent(&self, digests: Vec<Digest>, blobs: &HashMap<Digest, Blob>) -> Result<Vec<()>> {
-        let policy = self.expiry_policy().await?;
+    async fn store_absent(
+        &self,
+        digests: Vec<Digest>,
+        blobs: &HashMap<Digest, Blob>,
+        promise: Promise,
+    ) -> Result<Vec<()>> {
+        let mut policy = self.expiry_policy().await?;
+        if promise == Promise::WithMap {
+            policy.now = self.shared.backdating.next(policy.now);
+        }
         // Down to the objects, since an upload is the chance to repair one.
         let missing = self.check(&digests, CheckReuse::Never, policy).await?;
         UP.reuse(digests.iter().copied().filter(|digest| !missing.contains(digest)));

@@ -17,6 +17,7 @@ const REMEMBER_FOR: Seconds = 5 * MINUTE;
 /// A check that runs out of time keeps the groups that it finished.
 const OBJECTS_PER_NOTE: usize = 512;
 const CONCURRENT_MAPS: usize = 8;
+const SAMPLE: usize = 100;
 
 /// Which checks of many objects may be skipped because the same check passed in the last few minutes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +42,21 @@ impl Engine {
         let (mut missing, maps) = futures::try_join!(wholes, self.check_maps(large, reuse, policy))?;
         missing.extend(maps);
         Ok(missing)
+    }
+
+    /// Goes by the records, but looks at the objects of a sample too, and at all if it finds one lost. So it notices
+    /// when a directory's files have been deleted, and a call with thousands of digests stays quick.
+    pub(super) async fn check_with_sample(&self, digests: &[Digest], policy: ExpiryPolicy) -> Result<HashSet<Digest>> {
+        if digests.len() <= SAMPLE {
+            return self.check(digests, CheckReuse::Never, policy).await;
+        }
+        let missing = self.check_records(digests, policy).await?;
+        let present = digests.iter().copied().filter(|digest| !missing.contains(digest));
+        let sample: Vec<Digest> = present.step_by((digests.len() - missing.len()) / SAMPLE + 1).collect();
+        if self.check(&sample, CheckReuse::Never, policy).await?.is_empty() {
+            return Ok(missing);
+        }
+        self.check(digests, CheckReuse::Never, policy).await
     }
 
     async fn check_wholes(&self, whole: &[Digest], reuse: CheckReuse, policy: ExpiryPolicy) -> Result<HashSet<Digest>> {

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, FutureExt};
 
 use super::Engine;
+use super::blobs::Promise;
 use super::entry::{Body, Entry, Value};
 use super::expiry::ExpiryPolicy;
 use crate::content::{Blob, Digest, HashFn, MAX_CHUNK, compression, distinct};
@@ -36,7 +37,7 @@ impl Engine {
     ) -> Result<(Value, Life)> {
         let (value, parts) = compute(document.len() as u64, move || pack(subject, &document)).await?;
         if !parts.is_empty() {
-            self.store_blobs(parts).await?;
+            self.store_blobs(parts, Promise::Now).await?;
         }
         let needed = distinct(needed.iter().copied().chain(value.parts(subject.function())));
         Ok((value, self.life_within(&needed, self.expiry_policy().await?).await?))

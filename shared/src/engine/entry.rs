@@ -6,7 +6,7 @@ use prost::Message;
 use super::Engine;
 use crate::content::{ActionKey, Digest, HashFn, Instance};
 use crate::error::Result;
-use crate::store::{Key, Life, OBJECT_PREFIX, Record, Stamp};
+use crate::store::{GENERATION_PREFIX, Key, Life, OBJECT_PREFIX, Record, Stamp};
 
 const VERSION: u8 = 1;
 const CHECKSUM_LENGTH: usize = 8;
@@ -28,7 +28,7 @@ pub fn result_key(key: &ActionKey) -> Key {
 }
 
 pub fn generation_key(instance: &Instance) -> Key {
-    Key::new(format!("ac/v{VERSION}/era/{}", instance_part(instance)))
+    Key::new(format!("{GENERATION_PREFIX}{}", instance_part(instance)))
 }
 
 fn instance_part(instance: &Instance) -> String {
@@ -100,6 +100,11 @@ impl Value {
 pub fn seal(key: &Key, mut content: Vec<u8>) -> Bytes {
     content.extend(checksum(key, &content));
     content.into()
+}
+
+/// Whether this is the record of a blob whose bytes are in an object.
+pub fn has_object(key: &Key, record: &Record) -> bool {
+    Value::parse(key, &record.value).is_some_and(|value| matches!(value.body, Some(Body::Object(_))))
 }
 
 /// A cut protobuf still parses, and an action result has no digest to show it.

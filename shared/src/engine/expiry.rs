@@ -1,5 +1,7 @@
 //! When an entry may be read, when it may be promised, and when it must be renewed.
 
+use parking_lot::Mutex;
+
 use super::Billing;
 use crate::clock::{HOUR, MINUTE, Seconds};
 use crate::store::{Life, Stamp};
@@ -10,6 +12,19 @@ const PROMISE: Seconds = 26 * HOUR;
 const USE_GRAIN: Seconds = 10 * MINUTE;
 /// A store at its size cap keeps what was written this recently: the 3 hours that it promises, the grain and a margin.
 pub const PROTECTED_AFTER_WRITE: Seconds = 3 * HOUR + USE_GRAIN + 5 * MINUTE;
+
+/// Gives write times that a store at its size cap doesn't protect. Each is later than the last, so that the chunks of
+/// a failed upload go before those of the next, even within one second.
+#[derive(Default)]
+pub struct Backdating(Mutex<Seconds>);
+
+impl Backdating {
+    pub fn next(&self, now: Seconds) -> Seconds {
+        let (mut last, latest) = (self.0.lock(), now.saturating_sub(PROTECTED_AFTER_WRITE));
+        *last = (*last + 1).clamp(latest.saturating_sub(USE_GRAIN / 2), latest);
+        *last
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Renewal {

@@ -10,25 +10,28 @@ mod generations;
 mod maps;
 mod presence;
 mod results;
+mod splices;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use bytesize::ByteSize;
 use futures::StreamExt;
 use futures::future::try_join;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use self::entry::{blob_key, probe_key, result_key, seal};
-use self::expiry::ExpiryPolicy;
+use self::blobs::Promise;
+pub use self::entry::{blob_key, has_object, probe_key, result_key, seal};
 pub use self::expiry::PROTECTED_AFTER_WRITE;
+use self::expiry::{Backdating, ExpiryPolicy};
 use self::generations::Generations;
 pub use self::results::Purpose;
 use crate::cache::{Cache, Depth, Description, Lookup, ResultAhead, SharedCache, Subject};
 use crate::clock::{Clock, MINUTE, Seconds};
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, VerifiedMap, distinct};
 use crate::error::{Error, Result};
-use crate::limits::MIN_RETENTION;
+use crate::limits::{BLOB_SIZE, MIN_RETENTION};
 use crate::meter::Meter;
 use crate::singleflight::SingleFlight;
 use crate::store::Stores;
@@ -62,8 +65,10 @@ struct Shared {
     retention: Mutex<Option<(Seconds, Seconds)>>,
     retention_reads: SingleFlight<(), Seconds>,
     generations: Generations,
-    uploads: SingleFlight<Digest, ()>,
-    splices: SingleFlight<Digest, ()>,
+    backdating: Backdating,
+    uploads: SingleFlight<(Digest, Promise), ()>,
+    /// By the whole map, so that nobody waits for another's wrong claim about the same blob.
+    splices: SingleFlight<ChunkMap, ()>,
     /// Bounds the memory of lookups that read large results or directories.
     heavy_lookups: Semaphore,
     meter: Meter,
@@ -75,6 +80,7 @@ impl Engine {
             retention: Mutex::default(),
             retention_reads: SingleFlight::default(),
             generations: Generations::default(),
+            backdating: Backdating::default(),
             uploads: SingleFlight::default(),
             splices: SingleFlight::default(),
             heavy_lookups: Semaphore::new(CONCURRENT_HEAVY_LOOKUPS),
@@ -129,6 +135,7 @@ impl Cache for Engine {
         let mut digests = distinct(digests.iter().copied().filter(|digest| !digest.is_empty_blob()));
         let policy = self.expiry_policy().await?;
         let missing = match depth {
+            Depth::Records if self.billing == Billing::Free => self.check_with_sample(&digests, policy).await?,
             Depth::Records => self.check_records(&digests, policy).await?,
             Depth::Objects => self.check(&digests, check::CheckReuse::Never, policy).await?,
         };
@@ -142,23 +149,44 @@ impl Cache for Engine {
     }
 
     async fn put_blobs(&self, blobs: Vec<Blob>) -> Result<()> {
-        self.store_blobs(blobs).await
+        self.store_blobs(blobs, Promise::Now).await
+    }
+
+    async fn put_chunks(&self, chunks: Vec<Blob>) -> Result<()> {
+        self.store_blobs(chunks, if self.billing == Billing::Free { Promise::WithMap } else { Promise::Now }).await
+    }
+
+    fn check_size(&self, size: u64) -> Result<()> {
+        BLOB_SIZE.check(size)?;
+        match self.stores.objects.capacity().filter(|cap| size > *cap).map(ByteSize) {
+            Some(cap) => Err(Error::Full(format!(
+                "the cache is full for a blob of {}, as it holds {cap} in all; raise --max-size",
+                ByteSize(size)
+            ))),
+            None => Ok(()),
+        }
     }
 
     async fn get_map(&self, digest: Digest, depth: Depth) -> Result<ChunkMap> {
         let policy = self.expiry_policy().await?;
-        match depth {
+        let map = match depth {
             Depth::Records => self.use_map(digest, policy).await,
             Depth::Objects => self.check_map(digest, check::CheckReuse::Never, policy).await,
-        }
+        };
+        Ok(self.mended(map?).await)
     }
 
     async fn put_map(&self, map: VerifiedMap) -> Result<()> {
-        self.store_map(map).await
+        self.store_map(map).await.map_err(|error| match error {
+            Error::NotFound(_) if self.stores.objects.capacity().is_some() => Error::Full(
+                "the cache is full: it had to drop the start of this blob before its end came; raise --max-size".into(),
+            ),
+            other => other,
+        })
     }
 
     async fn splice(&self, map: ChunkMap) -> Result<()> {
-        self.shared.splices.share_one(map.digest(), || self.verify_and_store(&map)).await
+        self.shared.splices.share_one(map.clone(), || self.verify_and_store(&map)).await
     }
 
     async fn get_results(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {

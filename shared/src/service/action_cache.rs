@@ -7,13 +7,14 @@ use idlecache_proto::reapi::{self, GetActionResultRequest, UpdateActionResultReq
 use prost::Message;
 use tonic::{Request, Response};
 
-use super::batches::Upload;
-use super::{OutcomeSlot, Reply, Services, metadata};
+use super::batches::{Upload, total_size};
+use super::{COPIES, OutcomeSlot, Reply, Services, metadata};
 use crate::access::Caller;
 use crate::cache::{ClientLookup, Lookup};
 use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn, Instance};
 use crate::error::{Error, Result};
 use crate::limits::{self, MIB};
+use crate::transfer::Account;
 
 /// Inlining stops short of this size of the whole reply. Most clients can't receive over 4 MiB.
 const MAX_INLINED_REPLY: usize = 3 * MIB;
@@ -37,17 +38,18 @@ impl ActionCache for Services {
         let mut result = result?.into_message();
         // Buck2 refuses a result without it.
         result.execution_metadata.get_or_insert_default();
-        self.inline(&mut result, &request, &lookup).await?;
+        self.inline(&mut result, &request, &lookup, &Account::of(&extensions)).await?;
         Ok(Response::new(result))
     }
 
     async fn update_action_result(&self, request: Request<UpdateActionResultRequest>) -> Reply<reapi::ActionResult> {
-        let (caller, request) = (self.caller(request.extensions()), request.into_inner());
+        let (_, extensions, request) = request.into_parts();
+        let caller = self.caller(&extensions);
         caller.permit_write()?;
         let key =
             self.action_key(&caller, &request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let message = request.action_result.ok_or_else(|| Error::Invalid("action_result is missing".into()))?;
-        Ok(Response::new(self.store_result(&caller, key, message).await?.into_message()))
+        Ok(Response::new(self.store_result(&caller, key, message, &Account::of(&extensions)).await?.into_message()))
     }
 }
 
@@ -96,13 +98,14 @@ impl Services {
         caller: &Caller,
         key: ActionKey,
         mut message: reapi::ActionResult,
+        account: &Account,
     ) -> Result<ActionResult> {
         caller.permit_write_to(key.instance())?;
         limits::RESULT_SIZE.check(message.encoded_len())?;
         let function = key.action().function();
         let inlined = take_inlined(function, &mut message)?;
         let result = ActionResult::new(function, message)?;
-        self.store_uploads(inlined).await?.into_iter().collect::<Result<()>>()?;
+        self.store_uploads(inlined, account).await?.into_iter().collect::<Result<()>>()?;
         self.cache.put_results(vec![(key, result.clone())], caller.name()).await.map(|()| result)
     }
 
@@ -111,6 +114,7 @@ impl Services {
         result: &mut reapi::ActionResult,
         request: &GetActionResultRequest,
         lookup: &Lookup,
+        account: &Account,
     ) -> Result<()> {
         let paths: HashSet<&str> = request.inline_output_files.iter().map(String::as_str).collect();
         let mut room = MAX_INLINED_REPLY.saturating_sub(result.encoded_len());
@@ -134,6 +138,7 @@ impl Services {
         if digests.is_empty() {
             return Ok(());
         }
+        account.charge(COPIES * total_size(digests.iter().copied()) as usize).await;
         for (target, blob) in targets.into_iter().zip(self.cache.get_blobs(&digests).await?) {
             match blob {
                 Ok(blob) => *target = blob.plain().to_vec(),

@@ -12,7 +12,7 @@ use super::Services;
 use crate::content::{Blob, Digest, Encoding, HashFn};
 use crate::error::{Error, Result};
 use crate::task::compute;
-use crate::transfer::write_all;
+use crate::transfer::{Account, write_all};
 use crate::{limits, status};
 
 /// Bytes that are claimed to be a blob.
@@ -35,7 +35,11 @@ pub fn total_size(digests: impl Iterator<Item = Digest>) -> u64 {
 }
 
 impl Services {
-    pub(super) async fn update_batch(&self, request: BatchUpdateBlobsRequest) -> Result<BatchUpdateBlobsResponse> {
+    pub(super) async fn update_batch(
+        &self,
+        request: BatchUpdateBlobsRequest,
+        account: &Account,
+    ) -> Result<BatchUpdateBlobsResponse> {
         let function = HashFn::from_wire(request.digest_function)?;
         limits::REQUEST_DIGESTS.check(request.requests.len())?;
         let (mut digests, mut uploads) = (Vec::new(), Vec::new());
@@ -45,7 +49,7 @@ impl Services {
             }));
             digests.push(item.digest);
         }
-        let outcomes = self.store_uploads(uploads).await?;
+        let outcomes = self.store_uploads(uploads, account).await?;
         let response = |(digest, outcome)| batch_update_blobs_response::Response {
             digest,
             status: Some(status::of_item(outcome)),
@@ -54,13 +58,17 @@ impl Services {
     }
 
     /// Verifies and stores each upload, and returns their outcomes.
-    pub(super) async fn store_uploads(&self, uploads: Vec<Result<Upload>>) -> Result<Vec<Result<()>>> {
+    pub(super) async fn store_uploads(
+        &self,
+        uploads: Vec<Result<Upload>>,
+        account: &Account,
+    ) -> Result<Vec<Result<()>>> {
         if uploads.is_empty() {
             return Ok(Vec::new());
         }
         let total = total_size(uploads.iter().flatten().map(|upload| upload.digest));
         limits::BATCH_WRITE.check(total)?;
-        let mut lease = self.capacity.transfers.lease();
+        let mut lease = account.lease();
         lease.hold(2 * total as usize).await;
         let (wholes, larges, mut outcomes) = compute(total, move || {
             let (mut wholes, mut larges, mut outcomes) = (Vec::new(), Vec::new(), Vec::new());
@@ -87,12 +95,15 @@ impl Services {
         Ok(outcomes)
     }
 
-    pub(super) async fn read_batch(&self, request: BatchReadBlobsRequest) -> Result<BatchReadBlobsResponse> {
+    pub(super) async fn read_batch(
+        &self,
+        request: BatchReadBlobsRequest,
+        account: &Account,
+    ) -> Result<BatchReadBlobsResponse> {
         let digests = super::cas::parse_all(HashFn::from_wire(request.digest_function)?, &request.digests)?;
         let total = total_size(digests.iter().copied());
         limits::BATCH_READ.check(total)?;
-        let mut lease = self.capacity.transfers.lease();
-        lease.hold(3 * total as usize).await;
+        account.charge(3 * total as usize).await;
         let zstd = request.acceptable_compressors.contains(&Compressor::Zstd.into());
         let blobs = self.cache.get_blobs(&digests).await?;
         if let Some(Err(fault)) = blobs.iter().find(|blob| blob.as_ref().is_err_and(Error::is_fault)) {

@@ -17,6 +17,7 @@ use crate::content::{ChunkMap, Digest, HashFn};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::meter::UP;
+use crate::transfer::Account;
 
 /// About 1.5 MB.
 const CHUNKS_PER_MESSAGE: usize = 20_000;
@@ -37,11 +38,13 @@ impl ContentAddressableStorage for Services {
 
     async fn batch_update_blobs(&self, request: Request<BatchUpdateBlobsRequest>) -> Reply<BatchUpdateBlobsResponse> {
         self.caller(request.extensions()).permit_write()?;
-        Ok(Response::new(self.update_batch(request.into_inner()).await?))
+        let account = Account::of(request.extensions());
+        Ok(Response::new(self.update_batch(request.into_inner(), &account).await?))
     }
 
     async fn batch_read_blobs(&self, request: Request<BatchReadBlobsRequest>) -> Reply<BatchReadBlobsResponse> {
-        Ok(Response::new(self.read_batch(request.into_inner()).await?))
+        let account = Account::of(request.extensions());
+        Ok(Response::new(self.read_batch(request.into_inner(), &account).await?))
     }
 
     async fn get_tree(&self, request: Request<GetTreeRequest>) -> Reply<Self::GetTreeStream> {

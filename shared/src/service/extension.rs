@@ -14,9 +14,8 @@ use prost::Message;
 use tokio::time::{Instant, timeout, timeout_at};
 use tonic::{Request, Response};
 
-use super::capacity::Capacity;
 use super::extras::Extras;
-use super::{Admitted, Reply, caller};
+use super::{Reply, caller};
 use crate::cache::{Cache, Content, Depth, Description, Lookup, ResultAhead, Subject};
 use crate::content::{ActionResult, ChunkMap, HashFn, Instance};
 use crate::engine::{Engine, Purpose};
@@ -27,12 +26,12 @@ use crate::{limits, timeouts, wire};
 pub struct Extension(pub Engine);
 
 impl Extension {
-    pub fn blobs(&self) -> Admitted<BlobsServer<Self>> {
-        Admitted(BlobsServer::new(self.clone()), Capacity::default())
+    pub fn blobs(&self) -> BlobsServer<Self> {
+        BlobsServer::new(self.clone())
     }
 
-    pub fn results(&self) -> Admitted<ResultsServer<Self>> {
-        Admitted(ResultsServer::new(self.clone()), Capacity::default())
+    pub fn results(&self) -> ResultsServer<Self> {
+        ResultsServer::new(self.clone())
     }
 }
 

@@ -1,13 +1,14 @@
 //! The gRPC services of the Remote Execution API's cache half, over any [`Cache`](crate::cache::Cache).
 
 mod action_cache;
-mod admission;
+
 mod batches;
 mod capabilities;
-mod capacity;
+
 mod cas;
 mod extension;
 mod extras;
+mod messages;
 mod metadata;
 mod needed_reads;
 mod read;
@@ -31,22 +32,19 @@ use idlecache_proto::reapi::content_addressable_storage_server::ContentAddressab
 use tokio_util::task::TaskTracker;
 use tonic::{Extensions, Request, Response, Status, Streaming};
 
-pub use self::admission::{Admitted, COPIES, ConnectionPermits, ENTRY_MEMORY, acquire_permit};
-pub use self::capacity::Capacity;
 pub use self::extension::Extension;
+pub use self::messages::{COPIES, ENTRY_MEMORY, MAX_MESSAGE, Undecoded, count_entries};
 pub use self::metadata::{METADATA_HEADER, from_header as request_metadata, is_bazel};
 use self::needed_reads::NeededReads;
 pub use self::outcome::{LookupOutcome, Outcome, OutcomeSlot};
+pub use self::read::pieces;
 use self::resumable::ResumableUploads;
 use crate::access::Caller;
 use crate::cache::{Cache, SharedCache};
 use crate::clock::SystemClock;
 use crate::content::Instance;
 use crate::error::Result;
-use crate::limits::MIB;
-
-/// Above what the limits allow, so that a refusal can name the limit.
-const MAX_MESSAGE: usize = 24 * MIB;
+use crate::transfer::{Account, Budget};
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -56,7 +54,7 @@ pub struct Services {
     cache: SharedCache,
     /// Whether a hit requires its outputs when the request doesn't say so.
     ensure_outputs: bool,
-    capacity: Capacity,
+    budget: Arc<Budget>,
     uploads: Arc<ResumableUploads>,
 
     /// Writes outlive a cancelled call, for as long as it takes to keep their progress.
@@ -69,12 +67,11 @@ pub struct Services {
 
 impl Services {
     pub fn new(cache: SharedCache, ensure_outputs: bool) -> Self {
-        let (capacity, uploads) = (Capacity::default(), ResumableUploads::new(Arc::new(SystemClock)));
         Self {
             cache,
             ensure_outputs,
-            capacity,
-            uploads,
+            budget: Arc::default(),
+            uploads: ResumableUploads::new(Arc::new(SystemClock)),
             writes: TaskTracker::new(),
             is_function: false,
             is_within_own_scope: false,
@@ -106,8 +103,8 @@ impl Services {
         &self.cache
     }
 
-    pub fn capacity(&self) -> &Capacity {
-        &self.capacity
+    pub fn budget(&self) -> &Arc<Budget> {
+        &self.budget
     }
 
     /// Whether a hit requires its outputs when the request doesn't say so.
@@ -119,23 +116,20 @@ impl Services {
         caller(&*self.cache, extensions)
     }
 
-    pub fn capabilities(&self) -> Admitted<CapabilitiesServer<Self>> {
-        Admitted(CapabilitiesServer::new(self.clone()), self.capacity.clone())
+    pub fn capabilities(&self) -> CapabilitiesServer<Self> {
+        CapabilitiesServer::new(self.clone())
     }
 
-    pub fn action_cache(&self) -> Admitted<ActionCacheServer<Self>> {
-        Admitted(ActionCacheServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE), self.capacity.clone())
+    pub fn action_cache(&self) -> ActionCacheServer<Self> {
+        ActionCacheServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE)
     }
 
-    pub fn cas(&self) -> Admitted<ContentAddressableStorageServer<Self>> {
-        Admitted(
-            ContentAddressableStorageServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE),
-            self.capacity.clone(),
-        )
+    pub fn cas(&self) -> ContentAddressableStorageServer<Self> {
+        ContentAddressableStorageServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE)
     }
 
-    pub fn byte_stream(&self) -> Admitted<ByteStreamServer<Self>> {
-        Admitted(ByteStreamServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE), self.capacity.clone())
+    pub fn byte_stream(&self) -> ByteStreamServer<Self> {
+        ByteStreamServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE)
     }
 
     /// Waits for the writes whose calls have ended.
@@ -155,7 +149,11 @@ impl ByteStream for Services {
     type ReadStream = Replies<ReadResponse>;
 
     async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {
-        Ok(Response::new(self.needed_reads.run(&request, || self.read_blob(request.get_ref())).await?))
+        Ok(Response::new(
+            self.needed_reads
+                .run(&request, || self.read_blob(request.get_ref(), Account::of(request.extensions())))
+                .await?,
+        ))
     }
 
     async fn write(&self, request: Request<Streaming<WriteRequest>>) -> Reply<WriteResponse> {

@@ -1,25 +1,26 @@
 //! ByteStream.Read.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
 use idlecache_proto::bytestream::{ReadRequest, ReadResponse};
 use tokio::sync::mpsc;
 use tonic::Status;
 
-use super::capacity::Capacity;
 use super::resource::Resource;
 use super::{Replies, Services};
 use crate::content::Encoding;
 use crate::error::{Error, Result};
 use crate::limits::KIB;
 use crate::task::Task;
-use crate::transfer::Reader;
+use crate::transfer::{Account, Reader};
 
 /// A client that stops reading leaves about four of these in buffers.
 const MESSAGE_BYTES: usize = 64 * KIB;
 
 impl Services {
-    pub(super) async fn read_blob(&self, request: &ReadRequest) -> Result<Replies<ReadResponse>> {
+    pub(super) async fn read_blob(&self, request: &ReadRequest, account: Account) -> Result<Replies<ReadResponse>> {
         let Resource { digest, encoding } = Resource::to_read(&request.resource_name)?;
         let start = u64::try_from(request.read_offset).ok().filter(|offset| *offset <= digest.size());
         let start =
@@ -30,34 +31,33 @@ impl Services {
             (_, Encoding::Zstd) => return Err(Error::Invalid("a compressed read can't have a read limit".into())),
             (limit, Encoding::Plain) => digest.size().min(start + limit.cast_unsigned()),
         };
-        let mut reader =
-            Reader::open(self.cache.clone(), digest, start..end, encoding, self.capacity.transfers.lease()).await?;
+        let mut reader = Reader::open(self.cache.clone(), digest, start..end, encoding, account.lease()).await?;
         if digest.size() <= MESSAGE_BYTES as u64 {
             let message = reader.next().await?.map(|data| Ok(ReadResponse { data: data.into() }));
             return Ok(futures::stream::iter(message).boxed());
         }
         // So that a failure at the start comes as the reply's status, and not behind its headers.
         reader.fill().await?;
-        Ok(self.pieces(reader).map_ok(|data| ReadResponse { data: data.into() }).map_err(Status::from).boxed())
-    }
-
-    /// The rest of a reader's bytes. It gets a task, since a stream that nobody polls could never give its memory back.
-    pub fn pieces(&self, reader: Reader) -> impl Stream<Item = Result<Bytes>> + use<> {
-        let (sender, receiver) = mpsc::channel(1);
-        let pump = Task::spawn(pump(reader, sender, self.capacity.clone()));
-        futures::stream::try_unfold((receiver, pump), |(mut receiver, pump)| async move {
-            match receiver.recv().await {
-                Some(piece) => Ok(Some((piece, (receiver, pump)))),
-                None => pump.await.map(|()| None),
-            }
-        })
+        Ok(pieces(reader, account).map_ok(|data| ReadResponse { data: data.into() }).map_err(Status::from).boxed())
     }
 }
 
-async fn pump(mut reader: Reader, sender: mpsc::Sender<Bytes>, capacity: Capacity) -> Result<()> {
+/// The rest of a reader's bytes. It gets a task, since a stream that nobody polls could never give its memory back.
+pub fn pieces(reader: Reader, account: Account) -> impl Stream<Item = Result<Bytes>> {
+    let (sender, receiver) = mpsc::channel(1);
+    let pump = Task::spawn(pump(reader, sender, account));
+    futures::stream::try_unfold((receiver, pump), |(mut receiver, pump)| async move {
+        match receiver.recv().await {
+            Some(piece) => Ok(Some((piece, (receiver, pump)))),
+            None => pump.await.map(|()| None),
+        }
+    })
+}
+
+async fn pump(mut reader: Reader, sender: mpsc::Sender<Bytes>, account: Account) -> Result<()> {
     let mut piece = Bytes::new();
     loop {
-        let Ok(place) = capacity.patiently(sender.reserve()).await? else { return Ok(()) };
+        let Ok(place) = account.patiently(&mut Duration::default(), sender.reserve()).await? else { return Ok(()) };
         if piece.is_empty() {
             let Some(next) = reader.next().await? else { return Ok(()) };
             piece = next;

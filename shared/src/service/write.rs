@@ -5,13 +5,13 @@ use tonic::{Request, Status, Streaming};
 
 use super::resource::Resource;
 use super::resumable::Claim;
-use super::{Services, metadata};
+use super::{Services, Undecoded, metadata};
 use crate::cache::Depth;
 use crate::content::{Digest, Encoding};
 use crate::error::{Error, Result, quoted};
 use crate::limits;
 use crate::meter::UP;
-use crate::transfer::Writer;
+use crate::transfer::{Account, Lease, Writer};
 
 /// How a write ended well.
 enum End {
@@ -23,25 +23,37 @@ enum End {
     Paused(i64),
 }
 
+struct Messages {
+    stream: Streaming<WriteRequest>,
+    undecoded: Undecoded,
+}
+
+impl Messages {
+    async fn message(&mut self) -> Result<Option<WriteRequest>, Status> {
+        self.stream.message().await.inspect(|_| self.undecoded.clear())
+    }
+}
+
 impl Services {
     /// Returns the committed size.
     pub(super) async fn write_blob(&self, request: Request<Streaming<WriteRequest>>) -> Result<i64, Status> {
         let is_from_siso = metadata::is_from_siso(&request);
-        let mut messages = request.into_inner();
+        let (account, undecoded) = (Account::of(request.extensions()), request.extensions().get().cloned());
+        let mut messages = Messages { stream: request.into_inner(), undecoded: undecoded.unwrap_or_default() };
         let first = messages.message().await?.unwrap_or_default();
         let resource = Resource::to_write(&first.resource_name)?;
         limits::BLOB_SIZE.check(resource.digest.size())?;
         let end = if first.finish_write && first.write_offset == 0 {
             let mut writer = Writer::new(self.cache.clone(), resource.digest)?;
-            writer.begin(0, resource.encoding, self.capacity.transfers.lease())?;
+            writer.begin(0, resource.encoding, account.lease())?;
             let length = first.data.len() as i64;
             writer.write(first.data.into()).await?;
             writer.finish().await?;
             End::Stored(length)
         } else if self.is_function {
-            self.clone().write_stream(resource, first, messages).await?
+            self.clone().write_stream(resource, first, messages, account.lease()).await?
         } else {
-            let write = self.writes.spawn(self.clone().write_stream(resource, first, messages));
+            let write = self.writes.spawn(self.clone().write_stream(resource, first, messages, account.lease()));
             write.await.map_err(|cause| Error::fault("the write ended early", &cause))??
         };
         // Bazel and Buck2 expect the compressed bytes that they sent, or -1; Siso expects the blob's size.
@@ -57,7 +69,8 @@ impl Services {
         self,
         Resource { digest, encoding }: Resource,
         first: WriteRequest,
-        mut messages: Streaming<WriteRequest>,
+        mut messages: Messages,
+        lease: Lease,
     ) -> Result<End, Status> {
         let (claim, earlier) = self.uploads.claim(&first.resource_name).await;
         let earlier = earlier.filter(|_| first.write_offset != 0);
@@ -72,7 +85,7 @@ impl Services {
             claim.park(writer);
             return Err(refusal.into());
         };
-        writer.begin(offset, encoding, self.capacity.transfers.lease())?;
+        writer.begin(offset, encoding, lease)?;
 
         let (name, mut offset, mut message) = (first.resource_name.clone(), first.write_offset, first);
         let interruption = loop {
@@ -111,11 +124,7 @@ impl Services {
         interruption
     }
 
-    async fn next_message(
-        &self,
-        claim: &Claim,
-        messages: &mut Streaming<WriteRequest>,
-    ) -> Result<Option<WriteRequest>, Status> {
+    async fn next_message(&self, claim: &Claim, messages: &mut Messages) -> Result<Option<WriteRequest>, Status> {
         tokio::select! {
             biased;
             () = claim.contested() => Err(Status::aborted("another stream has taken over this upload")),

@@ -16,6 +16,8 @@ use crate::error::Result;
 
 /// All objects have keys that start with this.
 pub const OBJECT_PREFIX: &str = "cas/";
+/// The records that invalidations write.
+pub const GENERATION_PREFIX: &str = "ac/v1/era/";
 
 /// The name of a record or an object: lowercase letters, digits and slashes, and never a user's text.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -70,6 +72,11 @@ pub trait Objects: Send + Sync + 'static {
     /// A URL that reads the object for some minutes without credentials, if the store has such.
     async fn link(&self, _key: &Key) -> Result<Option<String>> {
         Ok(None)
+    }
+
+    /// The most that the store holds, if it has a size cap.
+    fn capacity(&self) -> Option<u64> {
+        None
     }
 }
 

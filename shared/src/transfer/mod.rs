@@ -5,7 +5,7 @@ mod directories;
 mod reader;
 mod writer;
 
-pub use budget::{Budget, FREE, Lease};
+pub use budget::{Account, Budget, Lease};
 pub use directories::{DirectoryWalk, Visit, files_below_root, files_in_tree};
 pub use reader::{Reader, read_all};
 pub use writer::{Writer, write_all};

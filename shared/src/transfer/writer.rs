@@ -36,13 +36,11 @@ pub struct Writer {
     /// Bytes at the start of this stream that an earlier stream delivered.
     overlap: u64,
     decoder: Option<Decoder>,
-    /// A whole blob's zstd, kept to be stored as it came.
-    frames: Option<Vec<u8>>,
 }
 
 impl Writer {
     pub fn new(cache: SharedCache, digest: Digest) -> Result<Self> {
-        limits::BLOB_SIZE.check(digest.size())?;
+        cache.check_size(digest.size())?;
         Ok(Self { declared: Some(digest), ..Self::unnamed(cache, digest.function()) })
     }
 
@@ -60,7 +58,6 @@ impl Writer {
             storing: VecDeque::new(),
             overlap: 0,
             decoder: None,
-            frames: None,
         }
     }
 
@@ -84,14 +81,11 @@ impl Writer {
         self.lease = lease;
         self.overlap = self.received.saturating_sub(offset);
         self.decoder = zstd.then(|| Decoder::new(self.max_size().saturating_sub(offset))).transpose()?;
-        self.frames = (zstd && offset == 0 && self.max_size() <= MAX_CHUNK as u64).then(Vec::new);
+
         Ok(())
     }
 
     pub async fn write(&mut self, mut data: Bytes) -> Result<()> {
-        if let Some(frames) = &mut self.frames {
-            frames.extend_from_slice(&data);
-        }
         let mut more = !data.is_empty();
         while more {
             let start = self.buffer.len();
@@ -110,7 +104,7 @@ impl Writer {
             if let Some(digest) = self.declared.filter(|digest| self.received > digest.size()) {
                 return Err(Error::Invalid(format!("size mismatch: more bytes were sent than {digest} has")));
             }
-            limits::BLOB_SIZE.check(self.received)?;
+            self.cache.check_size(self.received)?;
             if self.buffer.len() >= BATCH {
                 self.store_batch(false).await?;
             }
@@ -143,14 +137,14 @@ impl Writer {
 
     /// The memory in use, roughly.
     pub fn memory(&self) -> usize {
-        let stream = self.decoder.as_ref().map_or(0, Decoder::memory) + self.frames.as_ref().map_or(0, Vec::len);
+        let stream = self.decoder.as_ref().map_or(0, Decoder::memory);
         // A batch that is being stored is in memory both plain and compressed.
         self.buffer.len() + 2 * BATCH * self.storing.len() + size_of_val(&self.chunks[..]) + stream
     }
 
     /// Ends a stream that didn't finish the blob, keeping only what the next stream needs.
     pub async fn pause(&mut self) -> Result<()> {
-        (self.decoder, self.frames) = (None, None);
+        self.decoder = None;
         if self.buffer.len() > MAX_CHUNK {
             self.store_batch(false).await?;
         }
@@ -181,7 +175,7 @@ impl Writer {
             let blob = compute(self.received, move || Ok(Blob::of(function, plain))).await?;
             let digest = blob.digest();
             verify(digest)?;
-            let blob = if let Some(frames) = self.frames { blob.expanded_from(frames.into()) } else { blob };
+
             return self.cache.put_blobs(vec![blob]).await.map(|()| digest);
         }
         self.store_batch(true).await?;
@@ -228,7 +222,7 @@ async fn store(cache: SharedCache, function: HashFn, pieces: Vec<Bytes>) -> Resu
     let hash = move || Ok(pieces.into_iter().map(|piece| Blob::of(function, piece)).collect());
     let blobs: Vec<Blob> = compute(BATCH as u64, hash).await?;
     let digests = blobs.iter().map(Blob::digest).collect();
-    cache.put_blobs(blobs).await.map(|()| digests)
+    cache.put_chunks(blobs).await.map(|()| digests)
 }
 
 /// Stores a blob of any size that is already in memory.

@@ -3,6 +3,7 @@
 mod bazel;
 mod issuer;
 mod matrix;
+mod neighbours;
 mod oidc;
 mod scopes;
 mod sources;

@@ -14,6 +14,7 @@ for_every_team!(
     only_a_token_that_is_right_in_every_way_is_accepted,
     rotated_key_is_picked_up_and_the_old_one_dropped,
     issuer_that_fails_or_points_elsewhere_gives_unavailable,
+    strangers_tokens_cause_few_fetches,
 );
 
 async fn write(server: &Server, token: &str) -> Reply<()> {
@@ -59,7 +60,7 @@ async fn rotated_key_is_picked_up_and_the_old_one_dropped(team: Team) {
     for algorithm in [Algorithm::RS256, Algorithm::ES384] {
         let old = issuer.token(json!({}));
         issuer.rotate(algorithm);
-        write(&server, &issuer.token(json!({}))).await.unwrap();
+        eventually("the new key is fetched", async || write(&server, &issuer.token(json!({}))).await.ok()).await;
         issuer.relay.take();
         write(&server, &issuer.token(json!({}))).await.unwrap();
         assert_eq!(issuer.relay.take().len(), 0, "the keys aren't cached");
@@ -74,13 +75,38 @@ async fn issuer_that_fails_or_points_elsewhere_gives_unavailable(team: Team) {
     assert_mentions(assert_code(write(&server, &token).await, Code::Unavailable).message(), &["keys of the issuer"]);
     Answer::to(server.client.request("GET", "/").bearer_auth(&token)).await.is(503);
     issuer.serve(&elsewhere.relay.url);
-    assert_mentions(assert_code(write(&server, &token).await, Code::Unavailable).message(), &["jwks_url"]);
+    let refusal = async || assert_code(write(&server, &token).await, Code::Unavailable);
+    eventually("it asks again", async || refusal().await.message().contains("jwks_url").then_some(())).await;
     assert_eq!(elsewhere.relay.take().len(), 0);
 
     issuer.serve(&issuer.relay.url);
-    write(&server, &token).await.unwrap();
+    eventually("it asks again", async || write(&server, &token).await.ok()).await;
     let (known, unknown) = (issuer.token(json!({})), Key::new(Algorithm::ES256).sign(&issuer.claims(json!({}))));
     drop(team.issuer);
     write(&server, &known).await.unwrap();
-    assert_code(write(&server, &unknown).await, Code::Unavailable);
+    let refusal = async || write(&server, &unknown).await.unwrap_err().code();
+    eventually("it asks again", async || (refusal().await == Code::Unavailable).then_some(())).await;
+}
+
+async fn strangers_tokens_cause_few_fetches(team: Team) {
+    let (server, issuer, stranger) = (team.start().await, &team.issuer, Key::new(Algorithm::ES256));
+    let (forged, start) = (|| stranger.sign(&issuer.claims(json!({}))), std::time::Instant::now());
+    for _ in 0..30 {
+        assert_code(write(&server, &forged()).await, Code::Unauthenticated);
+    }
+    // A fetch is two requests, and may be made every five seconds.
+    assert!(issuer.relay.take().len() as u64 <= 2 * (1 + start.elapsed().as_secs() / 5));
+}
+
+#[tokio::test]
+async fn rule_that_writes_on_an_event_that_strangers_can_set_off_is_warned_of() {
+    for (event, is_risky) in [("issue_comment", true), ("push", false)] {
+        let claims = json!({"repository_id": "42", "ref": "refs/heads/main", "event_name": event});
+        // Nothing here shows a token, so the issuer is never contacted.
+        let rules =
+            json!([{"name": "ci", "issuer": "http://127.0.0.1:1/_services/token", "write": true, "claims": claims}]);
+        let storage = crate::storage::Storage::embedded();
+        let server = Server::start(storage.serve().args(["--require-auth", "--oidc-rules", &rules.to_string()])).await;
+        assert_eq!(server.process.stderr().contains("strangers may set off"), is_risky);
+    }
 }

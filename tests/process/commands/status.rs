@@ -61,20 +61,44 @@ mod browser {
 
     use super::*;
 
-    /// `PAGE_SCREENSHOT` names a PNG file to keep.
-    #[tokio::test]
-    async fn page_shows_the_figures_and_names_stay_text() {
-        let (storage, profile) = (Storage::embedded(), tempfile::TempDir::new().unwrap());
-        let server = used(&storage).await;
-        let relay = Relay::to(&format!("http://{}", server.client.address)).await;
-        let mut chromium = tokio::process::Command::new("chromium");
+    /// The document that Chromium makes of a page. `PAGE_SCREENSHOT` names a PNG file to keep.
+    async fn open(url: &str) -> String {
+        let (profile, mut chromium) = (tempfile::TempDir::new().unwrap(), tokio::process::Command::new("chromium"));
         (chromium.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]))
             .args(["--disable-background-networking", "--disable-component-update", "--no-proxy-server"])
             .args(["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--window-size=1200,1000", "--dump-dom"])
             .args((profile.path().metadata().unwrap().uid() == 0).then_some("--no-sandbox"))
             .args(std::env::var("PAGE_SCREENSHOT").map(|file| format!("--screenshot={file}")))
             .arg(format!("--user-data-dir={}", profile.path().display()));
-        let dom = stdout(chromium.arg(&relay.url)).await;
+        stdout(chromium.arg(url)).await
+    }
+
+    #[tokio::test]
+    async fn page_of_another_site_stores_no_result() {
+        let (storage, action) = (Storage::embedded(), Blob::random(8).digest);
+        let server = Server::start(&mut storage.serve()).await;
+        let cache = Relay::to(&format!("http://{}", server.client.address)).await;
+        let url = format!("{}{}", cache.url, idlecache_proto::routes::UPDATE_ACTION_RESULT.path());
+        let page = format!(
+            "<script>const request = new XMLHttpRequest(); request.open('POST', '{url}', false); \
+             request.send(new Blob([new Uint8Array({:?})], {{type: 'text/plain'}}))</script>",
+            results::update_as_grpc(&action)
+        );
+        let site = Relay::answering(move || {
+            Action::Answer(axum::response::IntoResponse::into_response(axum::response::Html(page.clone())))
+        })
+        .await;
+        open(&site.url).await;
+        assert!(cache.take().iter().any(|request| request.method == "POST"), "the page sent nothing");
+        assert_code(server.client.result(&action).await, tonic::Code::NotFound);
+    }
+
+    #[tokio::test]
+    async fn page_shows_the_figures_and_names_stay_text() {
+        let storage = Storage::embedded();
+        let server = used(&storage).await;
+        let relay = Relay::to(&format!("http://{}", server.client.address)).await;
+        let dom = open(&relay.url).await;
         let expected = [
             "<title>idlecache</title>",
             "<b>50%</b>3 of 6 lookups",

@@ -3,8 +3,14 @@
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use futures::future::join_all;
+use idlecache_gateway::embedded::{Embedded, Settings, Tenant};
+use idlecache_shared::clock::{Clock, DAY, HOUR, MINUTE, Seconds, SystemClock};
+use idlecache_shared::content::{self, HashFn};
+use idlecache_shared::engine::{Billing, Engine, PROTECTED_AFTER_WRITE};
+use idlecache_shared::error::{Error, Result};
 use idlecache_tests::*;
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
@@ -24,11 +30,15 @@ struct Disk {
 
 impl Disk {
     async fn new() -> Self {
+        Self::of(192 + 64 * rounds()).await
+    }
+
+    async fn of(mebibytes: u64) -> Self {
         let mount_point = TempDir::new().unwrap();
         let script = r#"mount -t tmpfs -o "size=$2" tmpfs "$1" && echo "/proc/$$/root$1" && exec sleep 3600"#;
         let mut command = Command::new("unshare");
         command.args(["--map-root-user", "--mount", "sh", "-c", script, "sh"]).arg(mount_point.path());
-        let mut namespace = Process::spawn(command.arg(format!("{}m", 192 + 64 * rounds())));
+        let mut namespace = Process::spawn(command.arg(format!("{mebibytes}m")));
         let root = eventually("the disk is mounted", async || {
             assert!(namespace.is_running(), "this test needs Linux and the right to make a mount namespace");
             Some(namespace.stdout().strip_suffix('\n')?.into())
@@ -51,6 +61,30 @@ impl Disk {
 
     fn free(&self) {
         std::fs::remove_file(self.root.join("ballast")).unwrap();
+    }
+
+    /// Stores the blobs as a server would have this long ago, until one is refused.
+    async fn store_earlier(&self, ago: Seconds, blobs: impl IntoIterator<Item = Blob>) -> Result<()> {
+        struct Earlier(Seconds);
+        impl Clock for Earlier {
+            fn now(&self) -> Seconds {
+                SystemClock.now() - self.0
+            }
+        }
+        let (clock, protected_for) = (Arc::new(Earlier(ago)), PROTECTED_AFTER_WRITE);
+        let settings = Settings {
+            dir: self.dir(),
+            max_size: 1 << 30,
+            retention: 30 * DAY,
+            protected_for,
+            clock: clock.clone(),
+            tenant: Tenant::Tool,
+        };
+        let cache = Engine::new(Embedded::open(settings)?.stores(), clock, Billing::Free, 4 * KIB).as_cache();
+        for blob in blobs {
+            cache.put_blobs(vec![content::Blob::of(HashFn::Sha256, blob.data.into())]).await?;
+        }
+        Ok(())
     }
 
     fn embedded(&self) -> Command {
@@ -124,6 +158,41 @@ async fn database_that_cannot_grow_serves_what_it_holds_even_after_a_kill() {
     disk.free();
     server.client.put(&refused).await;
     server.client.assert_holds(&refused).await;
+}
+
+#[tokio::test]
+async fn on_a_disk_that_fills_below_the_cap_hits_go_on_and_old_entries_make_room() {
+    for size in [3000, 50 * KIB] {
+        let (disk, used) = (Disk::of(8).await, [Blob::random(3000), Blob::random(50 * KIB)]);
+        disk.store_earlier(20 * MINUTE, used.clone()).await.unwrap();
+        let refusal = disk.store_earlier(4 * HOUR, std::iter::repeat_with(|| Blob::random(size))).await;
+        assert!(matches!(&refusal, Err(Error::Full(cause)) if cause.contains("disk is full")), "{refusal:?}");
+
+        let server = Server::start(&mut disk.embedded()).await;
+        let new: Vec<_> = (0..300).map(|index| Blob::random(if index % 100 == 0 { 50 * KIB } else { 3000 })).collect();
+        for blob in &new {
+            server.client.put(blob).await;
+        }
+        for blob in used.iter().chain(&new) {
+            server.client.assert_holds(blob).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn hits_go_on_when_something_else_takes_the_last_byte() {
+    let disk = Disk::of(32).await;
+    let blobs: Vec<_> = (0..1000).map(|index| Blob::random(if index % 10 == 0 { 9 * KIB } else { 3000 })).collect();
+    disk.store_earlier(20 * MINUTE, blobs.clone()).await.unwrap();
+    let server = Server::start(&mut disk.embedded()).await;
+    disk.fill();
+    for _ in 0..2 {
+        assert_eq!(server.client.missing(&digests(&blobs)).await.unwrap(), []);
+    }
+    assert_code(server.client.write(&Blob::random(MIB), Encoding::Plain).await, ResourceExhausted);
+    disk.free();
+    server.client.put(&Blob::random(MIB)).await;
+    server.client.assert_holds(&blobs[0]).await;
 }
 
 mod serverless {

@@ -48,17 +48,14 @@ async fn zstd_without_end_is_refused_at_the_declared_size() {
 #[tokio::test]
 async fn nested_chunk_maps_count_as_all_their_chunks() {
     on_embedded(async |client| {
-        // Just large enough for a map of its own, of 1,024 chunks.
-        let chunk = Blob::random(2 * KIB + 1);
-        let inner = repeated(&chunk, 1024);
+        // Just large enough for a map of its own, and with as many chunks as that may keep.
+        let chunk = Blob::random(64 * KIB + 1);
+        let inner = repeated(&chunk, 32);
         client.put(&chunk).await;
-        client.splice(&inner, &vec![chunk.digest.clone(); 1024]).await.unwrap();
-        let copies = if is_long() { 128 } else { 2 };
-        let outer = repeated(&chunk, copies * 1024);
-        client.splice(&outer, &vec![inner.clone(); copies]).await.unwrap();
-        assert!(client.chunk_mapping(&outer).await.unwrap() == vec![chunk.digest.clone(); copies * 1024]);
+        client.splice(&inner, &vec![chunk.digest.clone(); 32]).await.unwrap();
+        assert_eq!(client.chunk_mapping(&inner).await.unwrap().len(), 32);
 
-        let one_more = [vec![inner.clone(); 128], vec![chunk.digest]].concat();
+        let one_more = [vec![inner.clone(); 4096], vec![chunk.digest]].concat();
         for parts in [one_more, vec![inner; 8000]] {
             let size_bytes = parts.iter().map(|part| part.size_bytes).sum();
             let digest = Digest { size_bytes, ..Blob::random(16).digest };

@@ -30,5 +30,5 @@ async fn within_caps(server: &Server, work: impl AsyncFnOnce(&Client)) {
 
 async fn on_embedded(work: impl AsyncFnOnce(&Client)) {
     let storage = Storage::embedded();
-    within_caps(&storage.start().await, work).await;
+    within_caps(&Server::start(storage.serve().arg("--max-size=20GiB")).await, work).await;
 }

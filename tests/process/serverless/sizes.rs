@@ -47,7 +47,7 @@ async fn chunk_map_over_2_mib_passes_in_parts() {
     let chunks: Vec<_> = (0..2 * MIB / 40 + 100).map(|_| pieces[fastrand::usize(..8)].clone()).collect();
     let blob = Blob::new(chunks.iter().flat_map(|chunk| chunk.data.clone()).collect());
     writer.client.splice(&blob.digest, &digests(&chunks)).await.unwrap();
-    assert!(reader.client.chunk_mapping(&blob.digest).await.unwrap() == digests(&chunks));
+    assert!(reader.client.chunk_mapping(&blob.digest).await.unwrap() == digests(&blob.chunks()));
     reader.client.assert_holds(&blob).await;
     stack.assert_calls_were_within_limits();
 }

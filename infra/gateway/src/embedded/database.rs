@@ -1,193 +1,210 @@
-//! The database and its one writer, who commits all the changes that are waiting with a single sync.
+//! The database file, which every process that uses the directory has open at once. It is opened anew after an error,
+//! and when it has been removed, replaced or damaged from outside.
 
-use std::fs::File;
-use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::fs::{self, File, Metadata};
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
 
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::limits::MIB;
 use idlecache_shared::store::{Key, Record};
-use parking_lot::{RwLock, RwLockWriteGuard};
-use redb::ReadableDatabase;
-use tokio::sync::oneshot;
+use idlecache_shared::timeouts;
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
+use redb::{ConcurrencyMode, ReadTransaction, ReadableDatabase};
 
-use super::ledger::{self, Change, Ledger};
-use super::{Settings, Tenant, disk_error, tenancy};
+use super::janitor::Alarm;
+use super::tables::{self, RecordsView, Stored};
+use super::{disk_error, if_exists};
 
 const FILE: &str = "records.redb";
 const CACHE_SIZE: usize = 32 * MIB;
-const CHANGES_PER_COMMIT: usize = 1024;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
-/// How soon another process gets its turn.
-const TURN: Duration = Duration::from_millis(25);
-
-type Job = (Change, oneshot::Sender<Result<bool>>);
+/// redb's file starts with a header of this length, which every commit changes.
+const HEADER: usize = 320;
 
 pub struct Database {
-    shared: Arc<Shared>,
-    writer: Option<(mpsc::Sender<Job>, JoinHandle<()>)>,
-}
-
-struct Shared {
-    settings: Settings,
-    /// `None` during another process's turn, and after an I/O error: redb then refuses all until it is opened again.
+    path: PathBuf,
     open: RwLock<Option<Open>>,
+    alarm: Alarm,
 }
 
-struct Open {
-    database: redb::Database,
-    /// Last, so that it ends after the database is closed.
-    _turn: File,
+pub struct Open {
+    /// The records as they were at this header. Reads share it, since a transaction of its own for each takes five
+    /// system calls, and makes a hit half again as slow.
+    snapshot: Mutex<Option<([u8; HEADER], Arc<RecordsView>)>>,
+    pub database: redb::Database,
+    pub file: File,
+}
+
+fn identity(file: &Metadata) -> (u64, u64) {
+    (file.dev(), file.ino())
+}
+
+/// redb panics on some damaged pages.
+fn surviving<T>(work: impl FnOnce() -> Stored<T>) -> Stored<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(redb::Error::Corrupted("a page is unreadable".into())))
+}
+
+fn is_damage(error: &redb::Error) -> bool {
+    match error {
+        redb::Error::Io(cause) => matches!(cause.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof),
+        other => matches!(other, redb::Error::Corrupted(_)),
+    }
+}
+
+/// Moves a damaged file out of the way, unless another process has done so.
+fn set_aside(path: &Path, file: &File, cause: &redb::Error) -> Stored<()> {
+    if is_at(path, file)? {
+        tracing::warn!(?path, %cause, "the database is damaged, so the cache starts again empty");
+        fs::rename(path, path.with_added_extension("damaged"))?;
+    }
+    Ok(())
+}
+
+fn is_at(path: &Path, file: &File) -> Stored<bool> {
+    Ok(if_exists(fs::metadata(path))?.as_ref().map(identity) == Some(identity(&file.metadata()?)))
+}
+
+impl Open {
+    /// Also returns the format.
+    fn new(path: &Path) -> Stored<(Self, u64)> {
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        let file = File::options().read(true).append(true).create(true).open(path)?;
+        let opened = surviving(|| {
+            let database = (redb::Builder::new().set_cache_size(CACHE_SIZE))
+                .set_concurrency_mode(ConcurrencyMode::MultiWriter)
+                .create(path)?;
+            Ok((tables::prepare(&database)?, database))
+        });
+        match opened {
+            Ok((format, database)) => Ok((Self { snapshot: Mutex::default(), database, file }, format)),
+            Err(cause) if is_damage(&cause) => set_aside(path, &file, &cause).and(Err(cause)),
+            Err(cause) => Err(cause),
+        }
+    }
 }
 
 impl Database {
-    pub fn open(settings: Settings) -> Result<Self> {
-        let shared = Arc::new(Shared { settings, open: RwLock::new(None) });
-        *shared.open.write() = Some(shared.open_file()?);
-        let (jobs, queue) = mpsc::channel();
-        let writer = shared.clone();
-        let thread = std::thread::Builder::new().name("database".into()).spawn(move || writer.write_all(&queue));
-        let thread = thread.map_err(|cause| Error::fault("starting the database's thread", &cause))?;
-        Ok(Self { shared, writer: Some((jobs, thread)) })
+    pub fn open(dir: &Path, alarm: Alarm) -> Result<Self> {
+        let database = Self { path: dir.join(FILE), open: RwLock::default(), alarm };
+        database.using(|_| Ok(())).map(|()| database)
     }
 
-    /// If not, a read may wait for another process.
+    /// If not, a read may have to wait.
     pub fn is_open(&self) -> bool {
-        self.shared.open.try_read().is_some_and(|open| open.is_some())
+        self.open.try_read().is_some_and(|open| open.is_some())
     }
 
-    /// The work of reading these records, which may wait for the disk.
-    pub fn reading(&self, keys: Vec<Key>) -> impl FnOnce() -> Result<Vec<Option<Record>>> + use<> {
-        let shared = self.shared.clone();
-        move || shared.read(&keys)
+    pub fn records(&self, keys: &[Key]) -> Result<Vec<Option<Record>>> {
+        self.retrying(|open| tables::read(&*self.snapshot(open)?, keys))
     }
 
-    /// Returns once the change is on disk.
-    pub async fn apply(&self, change: Change) -> Result<bool> {
-        let (reply, outcome) = oneshot::channel();
-        if let Some((jobs, _)) = &self.writer {
-            _ = jobs.send((change, reply));
-        }
-        outcome.await.unwrap_or_else(|_| Err(Error::Unavailable("the database's writer has stopped".into())))
-    }
-}
-
-impl Drop for Database {
-    /// A database that wasn't closed has to be checked from end to end at the next start.
-    fn drop(&mut self) {
-        if let Some((jobs, thread)) = self.writer.take() {
-            drop(jobs);
-            _ = thread.join();
-        }
-        self.shared.open.write().take();
-    }
-}
-
-impl Shared {
-    fn open_file(&self) -> Result<Open> {
-        let (path, turn) = (self.settings.dir.join(FILE), tenancy::take_turn(&self.settings.dir)?);
-        let opened = (|| {
-            let database = redb::Builder::new().set_cache_size(CACHE_SIZE).create(&path)?;
-            Ok((ledger::prepare(&database)?, database))
-        })();
-        let (format, database) = opened.map_err(|cause| match self.error(cause) {
-            Error::Unavailable(cause) => Error::Unavailable(format!("{cause}; if it is damaged, delete its directory")),
-            full => full,
-        })?;
-        if format != ledger::FORMAT {
-            let path = path.display();
-            return Err(Error::Unavailable(format!("{path} has format {format}, from a newer release; upgrade")));
-        }
-        Ok(Open { database, _turn: turn })
+    pub fn reading<T>(&self, work: impl Fn(&ReadTransaction) -> Stored<T>) -> Result<T> {
+        self.retrying(|open| work(&open.database.begin_read()?))
     }
 
-    fn read(&self, keys: &[Key]) -> Result<Vec<Option<Record>>> {
-        let read = |open: &Open| ledger::read(&open.database.begin_read()?, keys);
-        if let Some(Ok(records)) = self.open.read().as_ref().map(read) {
-            return Ok(records);
-        }
-        // A commit that finds the disk full fails the reads beside it too. None can run while this lock is held.
-        let mut open = self.open.write();
-        if let Some(Ok(records)) = open.as_ref().map(read) {
-            return Ok(records);
-        }
-        *open = None;
-        read(open.insert(self.open_file()?)).map_err(|cause| self.error(cause))
-    }
-
-    /// Runs `work`, and leaves the database to be opened anew if it fails.
-    fn write<T>(&self, work: impl FnOnce(&redb::Database) -> Result<T, redb::Error>) -> Result<T> {
-        let mut open = self.open.read();
-        if open.is_none() {
-            drop(open);
+    /// Runs `work`. After it fails, redb refuses everything until it is opened again.
+    pub fn using<T>(&self, work: impl FnOnce(&Open) -> Stored<T>) -> Result<T> {
+        let mut shared = self.open.read();
+        if shared.is_none() {
+            drop(shared);
             let mut exclusive = self.open.write();
             if exclusive.is_none() {
                 *exclusive = Some(self.open_file()?);
             }
-            open = RwLockWriteGuard::downgrade(exclusive);
+            shared = RwLockWriteGuard::downgrade(exclusive);
         }
-        let outcome = open.as_ref().map_or(Err(redb::Error::PreviousIo), |open| work(&open.database));
-        drop(open);
-        outcome.map_err(|cause| {
+        let outcome = self.attempt(shared.as_ref(), work);
+        drop(shared);
+        if outcome.as_ref().is_err_and(|cause| !matches!(cause, redb::Error::WouldBlock)) {
             self.open.write().take();
-            self.error(cause)
+        }
+        outcome.map_err(|cause| self.error(cause))
+    }
+
+    /// Fails if the file is no longer the directory's, so that nothing in it is acknowledged.
+    pub fn check_in_place(&self, open: &Open) -> Stored<()> {
+        if is_at(&self.path, &open.file)? {
+            return Ok(());
+        }
+        tracing::warn!(path = ?self.path, "the database has been removed or replaced");
+        Err(std::io::Error::other("it has been removed or replaced").into())
+    }
+
+    /// A snapshot keeps every process from reusing the pages that were freed since, so none may linger.
+    pub fn drop_snapshot(&self) {
+        self.open.read().iter().for_each(|open| drop(open.snapshot.lock().take()));
+    }
+
+    /// Runs `work` while this process holds nothing that another could wait for.
+    pub fn at_rest(&self, work: impl FnOnce()) {
+        let open = self.open.write();
+        open.iter().for_each(|open| drop(open.snapshot.lock().take()));
+        work();
+    }
+
+    fn snapshot(&self, open: &Open) -> Stored<Arc<RecordsView>> {
+        let mut header = [0; HEADER];
+        open.file.read_exact_at(&mut header, 0)?;
+        let mut snapshot = open.snapshot.lock();
+        if let Some((_, view)) = snapshot.as_ref().filter(|(seen, _)| *seen == header) {
+            return Ok(view.clone());
+        }
+        self.check_in_place(open)?;
+        Ok(snapshot.insert((header, Arc::new(tables::records(&open.database.begin_read()?)?))).1.clone())
+    }
+
+    fn retrying<T>(&self, read: impl Fn(&Open) -> Stored<T>) -> Result<T> {
+        if let Ok(found) = self.attempt(self.open.read().as_ref(), &read) {
+            return Ok(found);
+        }
+        // A commit that finds the disk full fails the reads beside it too. None can run while this lock is held.
+        let mut open = self.open.write();
+        self.attempt(open.as_ref(), &read).or_else(|_| {
+            *open = None;
+            self.attempt(Some(open.insert(self.open_file()?)), &read).map_err(|cause| self.error(cause))
         })
     }
 
+    fn attempt<T>(&self, open: Option<&Open>, work: impl FnOnce(&Open) -> Stored<T>) -> Stored<T> {
+        let open = open.ok_or(redb::Error::DatabaseClosed)?;
+        match surviving(|| work(open)) {
+            Err(cause) if is_damage(&cause) => set_aside(&self.path, &open.file, &cause).and(Err(cause)),
+            outcome => outcome,
+        }
+    }
+
+    /// On a thread of its own, since redb waits without limit for another process's commit to end.
+    fn open_file(&self) -> Result<Open> {
+        let (path, (reply, opened)) = (self.path.clone(), mpsc::channel());
+        let open = move || match Open::new(&path) {
+            Err(cause) if is_damage(&cause) => _ = reply.send(Open::new(&path)),
+            outcome => _ = reply.send(outcome),
+        };
+        std::thread::Builder::new().spawn(open).map_err(|cause| self.error(cause.into()))?;
+        let opened = opened.recv_timeout(timeouts::START).unwrap_or(Err(redb::Error::WouldBlock));
+        let (open, format) = opened.map_err(|cause| self.error(cause))?;
+        if format != tables::FORMAT {
+            let path = self.path.display();
+            return Err(Error::Unavailable(format!("{path} has format {format}, from a newer release; upgrade")));
+        }
+        self.alarm.raise();
+        Ok(open)
+    }
+
     fn error(&self, cause: redb::Error) -> Error {
-        let path = self.settings.dir.join(FILE);
+        let path = self.path.display();
         match cause {
-            redb::Error::Io(cause) => disk_error("using", &path, cause),
-            other => Error::fault(format_args!("using {}", path.display()), &other),
+            redb::Error::Io(cause) => disk_error("using", &self.path, cause),
+            redb::Error::WouldBlock => Error::Unavailable(format!(
+                "another idlecache doesn't let go of {path}; if it is suspended, resume or end it"
+            )),
+            redb::Error::DatabaseAlreadyOpen => {
+                Error::Unavailable(format!("an earlier release of idlecache has {path} open; stop it, or upgrade it"))
+            }
+            other => Error::fault(format_args!("using {path}"), &other),
         }
-    }
-
-    fn write_all(&self, queue: &mpsc::Receiver<Job>) {
-        let (mut next_sweep, mut next_look) = (Instant::now(), Instant::now() + TURN);
-        loop {
-            if Instant::now() >= next_look {
-                self.give_way();
-                next_look = Instant::now() + TURN;
-            }
-            if Instant::now() >= next_sweep && self.settings.tenant != Tenant::Tool {
-                let unfinished = self.commit(vec![Change::Sweep]).pop() == Some(Ok(true));
-                next_sweep = Instant::now() + if unfinished { Duration::from_millis(50) } else { SWEEP_INTERVAL };
-            }
-            let first = match queue.recv_timeout(next_look.saturating_duration_since(Instant::now())) {
-                Ok(job) => job,
-                Err(RecvTimeoutError::Timeout) => continue,
-                Err(RecvTimeoutError::Disconnected) => return,
-            };
-            let (changes, replies): (Vec<_>, Vec<_>) =
-                std::iter::once(first).chain(queue.try_iter()).take(CHANGES_PER_COMMIT).unzip();
-            for (reply, outcome) in replies.into_iter().zip(self.commit(changes)) {
-                _ = reply.send(outcome);
-            }
-        }
-    }
-
-    fn give_way(&self) {
-        let is_wanted = |open: &Option<Open>| open.is_some() && tenancy::is_anyone_waiting(&self.settings.dir);
-        if self.open.try_read().is_some_and(|open| is_wanted(&open)) {
-            self.open.write().take();
-        }
-    }
-
-    fn commit(&self, changes: Vec<Change>) -> Vec<Result<bool>> {
-        let count = changes.len();
-        let outcomes = self.write(|database| {
-            let transaction = database.begin_write()?;
-            let mut ledger = Ledger::open(&transaction, &self.settings)?;
-            let outcomes = changes.into_iter().map(|change| ledger.apply(change)).collect::<Result<_, _>>()?;
-            if ledger.close()? {
-                transaction.commit()?
-            } else {
-                transaction.abort()?
-            }
-            Ok(outcomes)
-        });
-        outcomes.unwrap_or_else(|error| vec![Err(error); count])
     }
 }

@@ -2,26 +2,35 @@
 
 mod database;
 mod disk;
+mod free_space;
+mod janitor;
 mod ledger;
+mod tables;
 mod tenancy;
+mod writer;
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use idlecache_shared::clock::{Clock, Seconds};
 use idlecache_shared::content::Packed;
 use idlecache_shared::error::{Error, Result};
-use idlecache_shared::store::{Key, Life, Objects, Record, Records, Stamp, Stores};
+use idlecache_shared::store::{Key, Life, OBJECT_PREFIX, Objects, Record, Records, Stamp, Stores};
+use idlecache_shared::task::blocking;
+use tokio::sync::oneshot;
 
 use self::database::Database;
 use self::disk::Disk;
+use self::janitor::{Alarm, Janitor};
 use self::ledger::Change;
 pub use self::tenancy::Tenant;
+use self::writer::Writer;
 
 #[derive(Clone)]
 pub struct Settings {
@@ -37,39 +46,124 @@ pub struct Settings {
 impl Settings {
     fn object_path(&self, key: &str) -> PathBuf {
         let shard = key.get(key.len().saturating_sub(2)..).unwrap_or_default();
-        self.dir.join("objects").join(shard).join(key.replace('/', "."))
+        self.dir.join(OBJECTS_FOLDER).join(shard).join(key.replace('/', "."))
+    }
+
+    /// The key of the object that belongs at this path. Other files are not ours.
+    fn object_at(&self, path: &Path) -> Option<String> {
+        let key = path.file_name()?.to_str()?.replace('.', "/");
+        (key.starts_with(OBJECT_PREFIX) && self.object_path(&key) == path).then_some(key)
     }
 }
 
 pub struct Embedded {
     settings: Settings,
-    database: Database,
+    database: Arc<Database>,
+    janitor: Janitor,
     disk: Disk,
     /// The next draft's name. It starts anywhere, since other processes write drafts too.
     drafts: AtomicU64,
+    /// After the janitor, whose end of the queue the writer waits to see closed.
+    threads: Threads,
     /// Last, so that they are released after the database is closed.
     _locks: Vec<File>,
 }
 
+/// Waits for them when it is dropped, so that the database is closed by then.
+struct Threads(Vec<JoinHandle<()>>);
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.0.drain(..).for_each(|thread| _ = thread.join());
+    }
+}
+
+impl Drop for Embedded {
+    fn drop(&mut self) {
+        self.janitor.is_dismissed.store(true, Ordering::Relaxed);
+        self.threads.0.iter().for_each(|thread| thread.thread().unpark());
+    }
+}
+
 impl Embedded {
     pub fn open(settings: Settings) -> Result<Arc<Self>> {
-        let locks = tenancy::move_in(&settings.dir, settings.tenant)?;
-        let database = Database::open(settings.clone())?;
+        let (_locks, alarm) = (tenancy::move_in(&settings.dir, settings.tenant)?, Alarm::default());
+        let (database, (jobs, queue)) = (Arc::new(Database::open(&settings.dir, alarm.clone())?), mpsc::channel());
+        let janitor = Janitor {
+            settings: settings.clone(),
+            database: database.clone(),
+            jobs,
+            alarm,
+            is_dismissed: Arc::default(),
+        };
+        let (for_writer, for_janitor) = ((database.clone(), settings.clone()), janitor.clone());
+        let mut threads = vec![spawn("database", move || Writer::new(&for_writer.0, &for_writer.1).serve(&queue))?];
+        if settings.tenant != Tenant::Tool {
+            threads.push(spawn("janitor", || for_janitor.work())?);
+        }
         let drafts = AtomicU64::new(getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)));
-        Ok(Arc::new(Self { settings, database, disk: Disk::default(), drafts, _locks: locks }))
+        Ok(Arc::new(Self {
+            settings,
+            database,
+            janitor,
+            disk: Disk::default(),
+            drafts,
+            threads: Threads(threads),
+            _locks,
+        }))
     }
 
     pub fn stores(self: &Arc<Self>) -> Stores {
         Stores { objects: self.clone(), records: self.clone() }
     }
 
-    /// Drops what is past its retention. The store also does so by itself, every minute.
+    /// Drops what is past its retention, and makes the files and the ledger agree. The store also does both by itself.
     pub async fn sweep(&self) -> Result<()> {
-        while self.database.apply(Change::Sweep).await? {}
-        Ok(())
+        let janitor = self.janitor.clone();
+        blocking(move || janitor.sweep().and_then(|()| janitor.reconcile())).await
+    }
+
+    /// Runs `work`, such as suspending the process, at a moment when that holds up no other process.
+    pub fn at_rest(&self, work: impl FnOnce()) {
+        self.database.at_rest(work);
+    }
+
+    /// Returns once the change is on disk.
+    async fn apply(&self, change: Change) -> Result<bool> {
+        let (reply, outcome) = oneshot::channel();
+        _ = self.janitor.jobs.send((change, reply));
+        // The ledger may still count files that have been removed.
+        outcome.await.unwrap_or_else(|_| Err(stopped())).inspect_err(|_| self.janitor.alarm.raise())
+    }
+
+    async fn write_draft(&self, content: Bytes) -> Result<Draft> {
+        let number = self.drafts.fetch_add(1, Ordering::Relaxed);
+        let (draft, length) = (Draft(self.settings.dir.join(DRAFTS).join(number.to_string())), content.len() as u64);
+        let write = move || {
+            let written = in_folder(&draft.0, || File::create(&draft.0)?.write_all(&content));
+            written.map_err(|cause| disk_error("writing", &draft.0, cause)).map(|()| draft)
+        };
+        self.disk.run(length, write).await
+    }
+
+    /// The engine asks only for objects that have a record, so where one is gone, others may be.
+    fn noting_loss<T>(&self, file: Option<T>) -> Option<T> {
+        if file.is_none() {
+            self.janitor.alarm.raise();
+        }
+        file
     }
 }
 
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map_err(|cause| Error::fault("starting a thread", &cause))
+}
+
+fn stopped() -> Error {
+    Error::Unavailable("the store is closing".into())
+}
+
+const OBJECTS_FOLDER: &str = "objects";
 const DRAFTS: &str = "idlecache-drafts";
 /// About the mean.
 const RECORD_BYTES: u64 = 512;
@@ -77,9 +171,17 @@ const RECORD_BYTES: u64 = 512;
 /// A file that is deleted unless it is moved into place.
 struct Draft(PathBuf);
 
+impl Draft {
+    fn keep(mut self) {
+        self.0.clear();
+    }
+}
+
 impl Drop for Draft {
     fn drop(&mut self) {
-        _ = fs::remove_file(&self.0);
+        if !self.0.as_os_str().is_empty() {
+            _ = fs::remove_file(&self.0);
+        }
     }
 }
 
@@ -87,20 +189,17 @@ impl Drop for Draft {
 impl Objects for Embedded {
     /// The file is not synced. After a power cut it may be short, which the engine notices and repairs.
     async fn put(&self, key: &Key, content: &Packed, now: Seconds) -> Result<()> {
-        let number = self.drafts.fetch_add(1, Ordering::Relaxed);
-        let draft = Draft(self.settings.dir.join(DRAFTS).join(number.to_string()));
-        let (content, length) = (content.bytes().clone(), content.bytes().len() as u64);
-        let draft = self.disk.run(length, move || {
-            let written = in_folder(&draft.0, || File::create(&draft.0)?.write_all(&content));
-            written.map_err(|cause| disk_error("writing", &draft.0, cause)).map(|()| draft)
-        });
-        let draft = draft.await?;
-        // The entry comes first, so that no crash leaves a file that the sweep doesn't know.
-        self.database.apply(Change::AddObject { key: key.clone(), length, now }).await?;
-        let path = self.settings.object_path(key.as_str());
-        let publish =
-            move || in_folder(&path, || fs::rename(&draft.0, &path)).map_err(|e| disk_error("writing", &path, e));
-        self.disk.run(0, publish).await
+        let length = content.bytes().len() as u64;
+        let draft = match self.write_draft(content.bytes().clone()).await {
+            Err(Error::Full(_)) => {
+                self.apply(Change::FreeDisk(length)).await?;
+                self.write_draft(content.bytes().clone()).await?
+            }
+            draft => draft?,
+        };
+        self.apply(Change::AddObject { key: key.clone(), draft: draft.0.clone(), length, now }).await?;
+        draft.keep();
+        Ok(())
     }
 
     async fn get(&self, key: &Key, max_length: u64) -> Result<Option<Bytes>> {
@@ -110,18 +209,22 @@ impl Objects for Embedded {
             file.take(max_length + 1).read_to_end(&mut content).map(|_| content.into())
         };
         let open = move || if_exists(File::open(&path).and_then(read)).map_err(|e| disk_error("reading", &path, e));
-        self.disk.run(max_length, open).await
+        Ok(self.noting_loss(self.disk.run(max_length, open).await?))
     }
 
     async fn length(&self, key: &Key) -> Result<Option<u64>> {
         let path = self.settings.object_path(key.as_str());
         let look = move || if_exists(fs::metadata(&path)).map_err(|e| disk_error("reading", &path, e));
-        Ok(self.disk.run(0, look).await?.map(|file| file.len()))
+        Ok(self.noting_loss(self.disk.run(0, look).await?).map(|file| file.len()))
     }
 
     async fn renew(&self, key: &Key, now: Seconds) -> Result<bool> {
-        let known = self.database.apply(Change::RenewObject { key: key.clone(), now }).await?;
+        let known = self.apply(Change::RenewObject { key: key.clone(), now }).await?;
         Ok(known && self.length(key).await?.is_some())
+    }
+
+    fn capacity(&self) -> Option<u64> {
+        Some(self.settings.max_size)
     }
 }
 
@@ -129,19 +232,20 @@ impl Objects for Embedded {
 impl Records for Embedded {
     async fn get(&self, keys: &[Key]) -> Result<Vec<Option<Record>>> {
         let bytes = if self.database.is_open() { keys.len() as u64 * RECORD_BYTES } else { u64::MAX };
-        self.disk.run(bytes, self.database.reading(keys.to_vec())).await
+        let (database, keys) = (self.database.clone(), keys.to_vec());
+        self.disk.run(bytes, move || database.records(&keys)).await
     }
 
     async fn put(&self, records: Vec<(Key, Record)>) -> Result<()> {
-        self.database.apply(Change::PutRecords(records)).await.map(drop)
+        self.apply(Change::PutRecords(records)).await.map(drop)
     }
 
     async fn renew(&self, key: &Key, stamp: Stamp, life: Life) -> Result<bool> {
-        self.database.apply(Change::RenewRecord { key: key.clone(), stamp, life }).await
+        self.apply(Change::RenewRecord { key: key.clone(), stamp, life }).await
     }
 
     async fn delete(&self, key: &Key, stamp: Stamp) -> Result<()> {
-        self.database.apply(Change::DeleteRecord { key: key.clone(), stamp }).await.map(drop)
+        self.apply(Change::DeleteRecord { key: key.clone(), stamp }).await.map(drop)
     }
 
     async fn retention(&self) -> Result<Option<Seconds>> {

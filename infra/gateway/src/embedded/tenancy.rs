@@ -1,5 +1,4 @@
-//! How processes share one directory. Only one can have the database open, so they take turns: whoever waits for it
-//! holds a second lock, which the one who has it looks at.
+//! The processes that share one directory, and the locks that they hold for as long as they run.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -10,13 +9,11 @@ use idlecache_shared::error::{Error, Result};
 
 use super::{DRAFTS, if_exists};
 
-/// All tenants share it. A server of a release that takes no turns has it alone.
+/// All tenants share it. One that finds itself alone deletes the drafts that others left.
 const DIRECTORY: &str = "lock";
 const SERVER: &str = "server.lock";
-const TURN: &str = "turn.lock";
-const QUEUE: &str = "queue.lock";
+
 const CLEANING_TIME: Duration = Duration::from_secs(2);
-const TURN_TIME: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tenant {
@@ -31,7 +28,8 @@ pub enum Tenant {
 pub fn move_in(dir: &Path, tenant: Tenant) -> Result<Vec<File>> {
     let locks = || {
         fs::create_dir_all(dir)?;
-        let server = (tenant == Tenant::Server).then(|| locked(dir, SERVER, Duration::ZERO)).transpose()?;
+        let server = (tenant == Tenant::Server).then(|| open(dir, SERVER)).transpose()?;
+        server.iter().try_for_each(File::try_lock)?;
         let directory = open(dir, DIRECTORY)?;
         if directory.try_lock().is_ok() {
             if_exists(fs::remove_dir_all(dir.join(DRAFTS)))?;
@@ -47,28 +45,8 @@ pub fn move_in(dir: &Path, tenant: Tenant) -> Result<Vec<File>> {
     })
 }
 
-/// The right to open the database, until the file is closed.
-pub fn take_turn(dir: &Path) -> Result<File> {
-    let turn = locked(dir, QUEUE, TURN_TIME).and_then(|_place| locked(dir, TURN, TURN_TIME));
-    turn.map_err(|cause| match (cause.kind(), dir.display()) {
-        (ErrorKind::WouldBlock, dir) => Error::Unavailable(format!(
-            "another idlecache doesn't let go of {dir}; if it is suspended, resume or end it"
-        )),
-        (_, dir) => Error::fault(format_args!("can't use the directory {dir}"), &cause),
-    })
-}
-
-pub fn is_anyone_waiting(dir: &Path) -> bool {
-    locked(dir, QUEUE, Duration::ZERO).is_err_and(|cause| cause.kind() == ErrorKind::WouldBlock)
-}
-
 fn open(dir: &Path, name: &str) -> io::Result<File> {
     File::options().read(true).append(true).create(true).open(dir.join(name))
-}
-
-fn locked(dir: &Path, name: &str, patience: Duration) -> io::Result<File> {
-    let file = open(dir, name)?;
-    wait(patience, || file.try_lock()).map(|()| file)
 }
 
 fn wait(patience: Duration, lock: impl Fn() -> Result<(), TryLockError>) -> io::Result<()> {

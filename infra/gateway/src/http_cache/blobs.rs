@@ -2,23 +2,20 @@
 
 use std::num::NonZeroUsize;
 
-use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use http::{HeaderValue, StatusCode, header};
-use http_body_util::BodyExt;
 use idlecache_shared::cache::{Depth, Subject};
 use idlecache_shared::content::{Digest, Encoding, HashFn};
 use idlecache_shared::error::{Error, Result, optional};
-use idlecache_shared::service::acquire_permit;
-use idlecache_shared::transfer::{FREE, Reader, Writer};
+use idlecache_shared::service::pieces;
+use idlecache_shared::transfer::{Reader, Writer};
 use lru::LruCache;
 use parking_lot::Mutex;
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Call, HttpCache};
+use super::{Body, Call, HttpCache};
 
+const SENT_AT_ONCE: u64 = 64 * 1024;
 const SIZES: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
 
 /// The protocol names a blob without its size, and asking for that would be a call of its own.
@@ -52,7 +49,9 @@ impl HttpCache {
 
     pub(super) async fn put_blob(&self, call: &Call, body: Body) -> Result<Response> {
         let hash = call.address.hash()?;
-        self.receive(call, body, |actual| hash.with_size(actual.size()).verify(actual)).await?;
+        let other_function =
+            |cause| Error::Invalid(format!("{cause}. Over HTTP, a blob is named by its SHA-256; for BLAKE3, use gRPC"));
+        self.receive(call, body, |actual| hash.with_size(actual.size()).verify(actual).map_err(other_function)).await?;
         Ok(StatusCode::OK.into_response())
     }
 
@@ -67,15 +66,15 @@ impl HttpCache {
             let is_present = self.services.cache().find_missing(&[digest], Depth::Records).await?.is_empty();
             return if is_present { Ok(headers.into_response()) } else { Err(Error::absent(digest)) };
         }
-        let (permit, lease) = (self.permit(call).await, self.services.capacity().transfers.lease());
+        let lease = call.account().lease();
         let mut reader =
             Reader::open(self.services.cache().clone(), digest, 0..digest.size(), Encoding::Plain, lease).await?;
-        if digest.size() <= FREE as u64 {
+        if digest.size() <= SENT_AT_ONCE {
             return Ok((headers, reader.next().await?.unwrap_or_default()).into_response());
         }
-        let mut pieces = self.services.pieces(reader).boxed();
+        let mut pieces = pieces(reader, call.account()).boxed();
         let first = futures::stream::iter(pieces.try_next().await?.map(Ok));
-        Ok((headers, Body::from_stream(first.chain(pieces).inspect(move |_| _ = &permit))).into_response())
+        Ok((headers, axum::body::Body::from_stream(first.chain(pieces))).into_response())
     }
 
     /// Stores a body as a blob, if its digest passes `verify`.
@@ -85,22 +84,12 @@ impl HttpCache {
         mut body: Body,
         verify: impl FnOnce(Digest) -> Result<()>,
     ) -> Result<Digest> {
-        let (_permit, mut writer) =
-            (self.permit(call).await, Writer::unnamed(self.services.cache().clone(), HashFn::Sha256));
-        writer.begin(0, Encoding::Plain, self.services.capacity().transfers.lease())?;
-        while let Some(piece) = self.next_piece(&mut body).await? {
+        self.services.cache().check_size(call.content_length().unwrap_or(0))?;
+        let mut writer = Writer::unnamed(self.services.cache().clone(), HashFn::Sha256);
+        writer.begin(0, Encoding::Plain, call.account().lease())?;
+        while let Some(piece) = body.try_next().await? {
             writer.write(piece).await?;
         }
         writer.finish_if(verify).await
-    }
-
-    pub(super) async fn next_piece(&self, body: &mut Body) -> Result<Option<Bytes>> {
-        let frame = self.services.capacity().patiently(body.frame()).await?.transpose();
-        let frame = frame.map_err(|cause| Error::Invalid(format!("the body is cut short: {cause}")))?;
-        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
-    }
-
-    async fn permit(&self, call: &Call) -> Option<OwnedSemaphorePermit> {
-        acquire_permit(call.head.extensions.get()?, self.services.capacity()).await
     }
 }

@@ -9,8 +9,9 @@ mod webdav;
 
 use std::sync::Arc;
 
-use axum::body::Body;
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures::stream::BoxStream;
 use http::request::Parts;
 use http::{Request, StatusCode, header};
 use idlecache_proto::web::Place;
@@ -20,6 +21,7 @@ use idlecache_shared::content::ActionResult;
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::limits::{BLOB_SIZE, RESULT_SIZE};
 use idlecache_shared::service::Services;
+use idlecache_shared::transfer::Account;
 
 pub use self::address::{Address, escaped};
 use self::blobs::Sizes;
@@ -31,6 +33,9 @@ pub struct HttpCache {
     /// Of the outputs of recent hits.
     sizes: Arc<Sizes>,
 }
+
+/// A request's body.
+pub type Body = BoxStream<'static, Result<Bytes>>;
 
 /// A request without its body, and where it leads.
 struct Call {
@@ -51,6 +56,10 @@ impl Call {
             Err(Error::Denied(cause)) if self.caller.name.is_none() => Err(Error::Unauthenticated(cause)),
             outcome => outcome,
         }
+    }
+
+    fn account(&self) -> Account {
+        Account::of(&self.head.extensions)
     }
 
     fn content_length(&self) -> Option<u64> {
@@ -97,9 +106,11 @@ impl HttpCache {
         let route = call.address.route;
         if route.writes {
             call.permit_write()?;
-            // By rebinding its host name, any web page could otherwise write to a server on loopback.
-            if call.head.headers.contains_key(header::ORIGIN) {
-                return Err(Error::Denied("a web page may not write to the cache".into()));
+            if !matches!(call.header(header::CONTENT_ENCODING).trim().to_ascii_lowercase().as_str(), "" | "identity") {
+                let refusal =
+                    Error::Invalid("the body must have no Content-Encoding; the cache compresses by itself".into());
+                let accepted = [(header::ACCEPT_ENCODING, "identity")];
+                return Ok((StatusCode::UNSUPPORTED_MEDIA_TYPE, accepted, HttpError(refusal)).into_response());
             }
             let limit = if route.place == Place::Results { RESULT_SIZE } else { BLOB_SIZE };
             if let Err(refusal) = limit.check(call.content_length().unwrap_or(0)) {

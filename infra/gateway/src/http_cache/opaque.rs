@@ -1,7 +1,6 @@
 //! Entries that only their client can read. Each is a blob, and a result that names it. So it is chunked, renewed,
 //! checked, invalidated and guarded as any other.
 
-use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use idlecache_proto::reapi;
@@ -11,7 +10,7 @@ use idlecache_shared::error::{Error, Result, quoted};
 use idlecache_shared::meter::FAULTS_AS_MISSES;
 use idlecache_shared::service::OutcomeSlot;
 
-use super::{Call, HttpCache};
+use super::{Body, Call, HttpCache};
 
 /// sccache reads and writes it at its start, to learn what it may do.
 const PROBE: &str = ".sccache_check";
@@ -56,14 +55,19 @@ impl HttpCache {
         let digest = Some(self.receive(call, body, |_| Ok(())).await?.to_wire());
         let output_files = vec![reapi::OutputFile { path: "value".into(), digest, ..Default::default() }];
         self.services
-            .store_result(&call.caller, key, reapi::ActionResult { output_files, ..Default::default() })
+            .store_result(
+                &call.caller,
+                key,
+                reapi::ActionResult { output_files, ..Default::default() },
+                &call.account(),
+            )
             .await?;
         Ok(StatusCode::CREATED.into_response())
     }
 
     /// A result that names nothing takes its place.
     pub(super) async fn delete_entry(&self, call: &Call) -> Result<Response> {
-        self.services.store_result(&call.caller, key(call)?, reapi::ActionResult::default()).await?;
+        self.services.store_result(&call.caller, key(call)?, reapi::ActionResult::default(), &call.account()).await?;
         Ok(StatusCode::NO_CONTENT.into_response())
     }
 }

@@ -1,7 +1,7 @@
 //! `/ac/`: action results as protobuf, or as JSON for a client that says so.
 
-use axum::body::Body;
 use axum::response::{IntoResponse, Response};
+use futures::TryStreamExt;
 use http::{StatusCode, header};
 use idlecache_proto::reapi;
 use idlecache_shared::cache::Lookup;
@@ -11,7 +11,7 @@ use idlecache_shared::limits::{MESSAGE_ENTRIES, RESULT_SIZE};
 use idlecache_shared::service::{COPIES, ENTRY_MEMORY, OutcomeSlot};
 use prost::Message;
 
-use super::{Call, HttpCache};
+use super::{Body, Call, HttpCache};
 
 const JSON: &str = "application/json";
 
@@ -36,22 +36,22 @@ impl HttpCache {
     }
 
     pub(super) async fn put_result(&self, call: &Call, mut body: Body) -> Result<Response> {
-        let (key, mut lease, mut encoded) = (key(call)?, self.services.capacity().messages.lease(), Vec::new());
-        while let Some(piece) = self.next_piece(&mut body).await? {
+        let (key, account, mut encoded) = (key(call)?, call.account(), Vec::new());
+        while let Some(piece) = body.try_next().await? {
             RESULT_SIZE.check(encoded.len() + piece.len())?;
-            lease.hold(COPIES * (encoded.len() + piece.len())).await;
+            account.charge(COPIES * piece.len()).await;
             encoded.extend_from_slice(&piece);
         }
         let is_json = call.header(header::CONTENT_TYPE).to_ascii_lowercase().starts_with(JSON);
         let entries = if is_json { json_entries(&encoded) } else { Shape::ACTION_RESULT.check(&encoded) }?;
-        lease.hold(COPIES * encoded.len() + ENTRY_MEMORY * entries).await;
+        account.charge(ENTRY_MEMORY * entries).await;
         let message: Result<reapi::ActionResult, String> = if is_json {
             serde_json::from_slice(&encoded).map_err(|cause| cause.to_string())
         } else {
             Message::decode(&encoded[..]).map_err(|cause| cause.to_string())
         };
         let malformed = |cause| Error::Invalid(format!("the body is not an action result: {cause:.200}"));
-        self.services.store_result(&call.caller, key, message.map_err(malformed)?).await?;
+        self.services.store_result(&call.caller, key, message.map_err(malformed)?, &account).await?;
         Ok(StatusCode::OK.into_response())
     }
 }

@@ -129,6 +129,14 @@ impl Cache for ReadingAhead {
         self.cache.put_blobs(blobs).await
     }
 
+    async fn put_chunks(&self, chunks: Vec<Blob>) -> Result<()> {
+        self.cache.put_chunks(chunks).await
+    }
+
+    fn check_size(&self, size: u64) -> Result<()> {
+        self.cache.check_size(size)
+    }
+
     async fn put_map(&self, map: VerifiedMap) -> Result<()> {
         self.cache.put_map(map).await
     }

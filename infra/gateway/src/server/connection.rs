@@ -5,28 +5,41 @@ use std::io::Cursor;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use idlecache_shared::service::ConnectionPermits;
+use idlecache_shared::error::Error;
 use idlecache_shared::timeouts;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tower::ServiceExt;
 
+use super::admission::ConnectionPermits;
 use super::http2;
+use super::outage::spare_bazel_its_retries;
+use super::routes::Router;
 use super::windows::Backlog;
+use crate::http_cache::HttpError;
 
 const HTTP2_START: [u8; 4] = *b"PRI ";
 
 type Halves = (Box<dyn AsyncRead + Send + Unpin>, Box<dyn AsyncWrite + Send + Unpin>);
+
+/// Every request comes through here. Any page that a developer opens may send requests to loopback. The browser then
+/// names the page's origin, which no client of a cache does.
+async fn answer(router: Router, request: Request) -> Response {
+    if request.headers().contains_key(header::ORIGIN) {
+        return HttpError(Error::Denied("a web page may not use the cache".into())).into_response();
+    }
+    spare_bazel_its_retries(request, &router).await
+}
 
 #[derive(Clone)]
 pub struct Connections {
@@ -64,8 +77,7 @@ impl Connections {
             (tokio::io::join(Cursor::new(start).chain(reader), writer), ConnectionPermits::default());
         let answer = |mut request: Request| {
             request.extensions_mut().insert(permits.clone());
-            let router = self.router.clone();
-            async move { router.oneshot(request).await.unwrap_or_else(|never| match never {}) }
+            answer(self.router.clone(), request)
         };
         if start == HTTP2_START {
             _ = http2::serve(io, answer, self.backlog.clone(), &self.draining).await;

@@ -3,10 +3,10 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use axum::Router;
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
+use futures::FutureExt;
 use idlecache_proto::routes::GET_CAPABILITIES;
 use idlecache_shared::access::{Authenticator, Caller, Rights, Rules, TRUST_FOR, Token};
 use idlecache_shared::clock::{Clock, Seconds, SystemClock};
@@ -14,9 +14,8 @@ use idlecache_shared::error::{Error, Result};
 use idlecache_shared::singleflight::SingleFlight;
 use lru::LruCache;
 use parking_lot::Mutex;
-use tower::ServiceExt;
 
-use super::routes::{is_grpc, router};
+use super::routes::{Router, is_grpc, router};
 use crate::backend::{Backend, Opened};
 use crate::http_cache::{HttpCache, HttpError};
 use crate::stats::Stats;
@@ -78,10 +77,11 @@ pub fn guarded(
             })
         }
     };
-    Router::new().fallback(answer).with_state(Arc::new(Guard { router, authority, admits_anonymous_readers }))
+    let guard = Arc::new(Guard { router, authority, admits_anonymous_readers });
+    Arc::new(move |request| answer(guard.clone(), request).boxed())
 }
 
-async fn answer(State(guard): State<Arc<Guard>>, mut request: Request) -> Response {
+async fn answer(guard: Arc<Guard>, mut request: Request) -> Response {
     let authorization = request.headers_mut().remove(header::AUTHORIZATION);
     let is_open = OPEN_PATHS.contains(&request.uri().path());
 
@@ -95,7 +95,7 @@ async fn answer(State(guard): State<Arc<Guard>>, mut request: Request) -> Respon
     match admitted {
         Ok((caller, router)) => {
             request.extensions_mut().insert(caller);
-            router.oneshot(request).await.into_response()
+            router(request).await
         }
         Err(refusal) if is_grpc(&request) => tonic::Status::from(refusal).into_http(),
         Err(refusal) => HttpError(refusal).into_response(),

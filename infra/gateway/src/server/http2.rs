@@ -21,6 +21,10 @@ use tokio_util::sync::CancellationToken;
 use super::windows::{Backlog, Windows};
 
 const STREAMS: u32 = 256;
+/// Each early reply to a write resets a stream, so h2's own limits would take a build for an attack. These count the
+/// streams that a client has reset before we saw them, and those that we reset in a connection's life.
+const UNSEEN_RESETS: usize = 16_384;
+const ALL_RESETS: usize = 1 << 20;
 const SEND_BUFFER: usize = 128 * KIB;
 /// One of Bazel's messages is just over the default.
 const MAX_FRAME: u32 = 128 * KIB as u32;
@@ -41,9 +45,8 @@ pub async fn serve<F: Future<Output = Response> + Send + 'static>(
         .max_frame_size(MAX_FRAME)
         .max_header_list_size(MAX_HEADERS)
         .data_frame_budget(MIB)
-        // Each early reply to a write resets a stream, which h2 would take for an attack.
-        .max_pending_accept_reset_streams(usize::MAX)
-        .max_local_error_reset_streams(None)
+        .max_pending_accept_reset_streams(UNSEEN_RESETS)
+        .max_local_error_reset_streams(Some(ALL_RESETS))
         .handshake(io);
     let Some(Ok(connection)) = draining.run_until_cancelled(timeout(timeouts::IDLE_CLIENT / 2, handshake)).await else {
         return Ok(());
@@ -106,8 +109,12 @@ async fn reply(response: impl Future<Output = Response>, mut respond: SendRespon
         match frame.map(|frame| frame.map(|frame| frame.into_data().map_err(|other| other.into_trailers()))) {
             Some(Ok(Ok(data))) => {
                 is_over = body.is_end_stream();
-                room(&mut stream).await?;
+                let length = data.len();
+                room(&mut stream, 0).await?;
                 stream.send_data(data, is_over).ok()?;
+                if length > SEND_BUFFER && !is_over {
+                    room(&mut stream, length).await?;
+                }
             }
             Some(Ok(Err(trailers))) => return stream.send_trailers(trailers.ok()?).ok(),
             None => return stream.send_data(Bytes::new(), true).ok(),
@@ -120,11 +127,13 @@ async fn reply(response: impl Future<Output = Response>, mut respond: SendRespon
     Some(())
 }
 
-/// h2 buffers whatever it is given, so nothing is sent until the client can take some of it.
-async fn room(stream: &mut SendStream<Bytes>) -> Option<()> {
+/// h2 buffers whatever it is given, so nothing is sent until the client can take some of it. `buffered` has to go first.
+/// A client that takes too long loses the stream, and with it the memory that its reply holds.
+async fn room(stream: &mut SendStream<Bytes>, buffered: usize) -> Option<()> {
     stream.reserve_capacity(1);
     while stream.capacity() == 0 {
-        poll_fn(|context| stream.poll_capacity(context)).await?.ok()?;
+        let more = poll_fn(|context| stream.poll_capacity(context));
+        timeout(timeouts::IDLE_CLIENT + timeouts::transfer(buffered), more).await.ok()??.ok()?;
     }
     Some(())
 }

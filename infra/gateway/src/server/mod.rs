@@ -1,11 +1,11 @@
 //! One port for gRPC and plain HTTP.
 
+mod admission;
 mod connection;
 mod guard;
 mod http2;
 mod outage;
 mod routes;
-
 mod windows;
 
 use std::io;
@@ -13,7 +13,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use idlecache_shared::service::Services;
 use idlecache_shared::timeouts;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -25,7 +24,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::connection::Connections;
 pub use self::guard::guarded;
-pub use self::routes::router;
+pub use self::routes::{Router, router};
 use crate::backend::Backend;
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -53,8 +52,7 @@ impl Server {
         services: Services,
         backend: Arc<Backend>,
     ) -> Self {
-        let connections =
-            Connections::new(router.layer(axum::middleware::from_fn(outage::spare_bazel_its_retries)), tls);
+        let connections = Connections::new(router, tls);
         let draining = connections.draining.clone();
         let task = tokio::spawn(async move {
             accept(listener, &connections).await.join_all().await;

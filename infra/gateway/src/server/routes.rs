@@ -3,67 +3,116 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use axum::Router;
-use axum::extract::{Request, State};
-use axum::http::header;
-use axum::middleware::{Next, from_fn_with_state};
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use futures::StreamExt;
+use futures::future::{BoxFuture, FutureExt};
 use idlecache_proto::routes::{GET_ACTION_RESULT, Route};
-use idlecache_proto::web::{Place, WebRoute};
+use idlecache_proto::web::Place;
+use idlecache_shared::error::Error;
+use idlecache_shared::limits::KIB;
 use idlecache_shared::service::{METADATA_HEADER, OutcomeSlot, request_metadata};
+use tonic::Status;
 use tonic::service::Routes;
+use tower::ServiceExt;
 
-use crate::http_cache::{Address, HttpCache};
+use super::admission::{keep_until_sent, open_account, paced, read_grpc};
+use crate::http_cache::{Address, HttpCache, HttpError};
 use crate::stats::Stats;
+
+/// Answers any request.
+pub type Router = Arc<dyn Fn(Request) -> BoxFuture<'static, Response> + Send + Sync>;
+
+struct Destinations {
+    grpc: Routes,
+    http_cache: HttpCache,
+    stats: Arc<Stats>,
+}
 
 pub fn router(http_cache: &HttpCache, stats: Arc<Stats>) -> Router {
     let services = http_cache.services();
     let (_, health) = tonic_health::server::health_reporter();
-    let grpc = (Routes::new(health).add_service(services.capabilities()))
+    let grpc = (Routes::new(health.max_decoding_message_size(KIB)).add_service(services.capabilities()))
         .add_service(services.action_cache())
         .add_service(services.cas())
         .add_service(services.byte_stream());
-    let plain = Router::new().fallback(plain).with_state((http_cache.clone(), stats.clone()));
-    grpc.into_axum_router().fallback_service(plain).layer(from_fn_with_state(stats, observe)).with_state(())
+    let no_such =
+        async || Status::unimplemented("idlecache is a cache only, and has no such service").into_http::<Body>();
+    let grpc = Routes::from(grpc.into_axum_router().fallback(no_such)).prepare();
+    let destinations = Arc::new(Destinations { grpc, http_cache: http_cache.clone(), stats });
+    Arc::new(move |request| {
+        let destinations = destinations.clone();
+        if is_grpc(&request) {
+            async move { destinations.grpc(request).await }.boxed()
+        } else {
+            async move { destinations.plain(request).await }.boxed()
+        }
+    })
 }
 
 pub fn is_grpc(request: &Request) -> bool {
     request.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
-async fn plain(State((http_cache, stats)): State<(HttpCache, Arc<Stats>)>, request: Request) -> Response {
-    if is_grpc(&request) {
-        return tonic::Status::unimplemented("idlecache is a cache only, and has no such service").into_http();
+impl Destinations {
+    /// Each call to the cache is timed until its reply begins, and the lookups are counted.
+    async fn grpc(&self, mut request: Request) -> Response {
+        let (start, slot) = (Instant::now(), OutcomeSlot::default());
+        let Some(route) = Route::of(request.uri().path()) else {
+            return self.grpc.clone().oneshot(request).await.into_response();
+        };
+        let client = (route == GET_ACTION_RESULT).then(|| request_metadata(request.headers().get(METADATA_HEADER)));
+        request.extensions_mut().insert(slot.clone());
+        let method = route.method;
+        let account =
+            open_account(self.http_cache.services().budget(), &mut request, matches!(method, "Read" | "Write")).await;
+        let response = match read_grpc(method, request, &account).await {
+            Ok(request) => self.grpc.clone().oneshot(request).await.into_response(),
+            Err(refusal) => refusal.into_http(),
+        };
+        self.stats.time(method, start.elapsed());
+        if let Some((lookup, client)) = slot.get().zip(client) {
+            self.stats.count(lookup, client);
+        }
+        keep_until_sent(account, response)
     }
-    let address = match Address::parse(request.method().as_str(), request.uri().path()) {
-        Ok(address) => address,
-        Err(refusal) => return refusal.into_response(),
-    };
-    match address.route.place {
-        Place::Page => stats.page(),
-        Place::Metrics => stats.metrics(),
-        Place::Stats => stats.json(),
-        Place::Status => ([(header::CONTENT_TYPE, "application/json")], "{}\n").into_response(),
-        Place::Health => "ok\n".into_response(),
-        _ => (axum::Extension(address.route), http_cache.answer(address, request).await).into_response(),
-    }
-}
 
-/// Times each call to the cache until its reply begins, and counts the lookups.
-async fn observe(State(stats): State<Arc<Stats>>, mut request: Request, next: Next) -> Response {
-    let (start, slot) = (Instant::now(), OutcomeSlot::default());
-    let rpc = Route::of(request.uri().path()).filter(|_| is_grpc(&request));
-    let client =
-        rpc.filter(|rpc| *rpc == GET_ACTION_RESULT).map(|_| request_metadata(request.headers().get(METADATA_HEADER)));
-    request.extensions_mut().insert(slot.clone());
-    let response = next.run(request).await;
-    match (rpc, response.extensions().get::<WebRoute>()) {
-        (Some(rpc), _) => stats.time(rpc.method, start.elapsed()),
-        (_, Some(route)) => stats.time(&format!("{} {}", route.method, route.place.name()), start.elapsed()),
-        _ => {}
+    async fn plain(&self, mut request: Request) -> Response {
+        let (start, slot, path) = (Instant::now(), OutcomeSlot::default(), request.uri().path());
+        // A web page can't send gRPC's content type without asking first.
+        if Route::of(path).is_some_and(|route| route.path() == path) {
+            let refusal = Error::Invalid("this is a gRPC method, and needs the content type application/grpc".into());
+            return (StatusCode::UNSUPPORTED_MEDIA_TYPE, HttpError(refusal)).into_response();
+        }
+        let address = match Address::parse(request.method().as_str(), path) {
+            Ok(address) => address,
+            Err(refusal) => return refusal.into_response(),
+        };
+        let route = address.route;
+        match route.place {
+            Place::Page => return self.stats.page(),
+            Place::Metrics => return self.stats.metrics(),
+            Place::Stats => return self.stats.json(),
+            Place::Status => return ([(header::CONTENT_TYPE, "application/json")], "{}\n").into_response(),
+            Place::Health => return "ok\n".into_response(),
+            _ => {}
+        }
+        request.extensions_mut().insert(slot.clone());
+        let is_transfer = route.place != Place::Results && matches!(route.method, "GET" | "PUT");
+        let account = open_account(self.http_cache.services().budget(), &mut request, is_transfer).await;
+        let request = request.map(|body| paced(body, account.clone()).boxed());
+        let response = self.http_cache.answer(address, request).await;
+        self.stats.time(&format!("{} {}", route.method, route.place.name()), start.elapsed());
+        if let Some(lookup) = slot.get() {
+            self.stats.count(lookup, Default::default());
+        }
+        // Other replies would lose their length.
+        if is_transfer && route.method == "GET" && response.status().is_success() {
+            keep_until_sent(account, response)
+        } else {
+            response
+        }
     }
-    if let Some(lookup) = slot.get() {
-        stats.count(lookup, client.unwrap_or_default());
-    }
-    response
 }

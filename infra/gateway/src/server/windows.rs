@@ -70,7 +70,9 @@ impl Windows {
 
     pub fn review(&mut self) -> Sizes {
         self.report(self.streams.clone().lock().values().map(FlowControl::used_capacity).sum());
-        self.is_narrow = self.backlog.unread.load(Relaxed) > if self.is_narrow { MAX_UNREAD / 2 } else { MAX_UNREAD };
+        let (most, own) = if self.is_narrow { (MAX_UNREAD / 2, 0) } else { (MAX_UNREAD, LEAST_CREDIT / 2) };
+        // Only the connections that add to the backlog, so that one caller's crowd doesn't slow another's uploads.
+        self.is_narrow = self.backlog.unread.load(Relaxed) > most && self.unread > own;
         let credit = (ALL_CREDIT / self.backlog.connections.load(Relaxed)).clamp(LEAST_CREDIT, MOST_CREDIT);
         let stream = if self.is_narrow { NARROW } else { WIDE };
         Sizes { stream: stream as u32, connection: (self.unread + credit).min(MAX_CONNECTION_WINDOW) as u32 }

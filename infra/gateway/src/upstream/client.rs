@@ -273,7 +273,8 @@ impl Client {
         }
         if let (Some(version), Some(rights)) = (text(routes::VERSION_HEADER), text(routes::RIGHTS_HEADER)) {
             let caller = Caller {
-                name: Some("the token's holder".into()),
+                // A shared gateway gives each name its own share of memory.
+                name: Some(text(routes::CALLER_HEADER).unwrap_or("the token's holder").into()),
                 rights: Rights::from_name(rights).unwrap_or(Rights::Read),
                 prefix: text(routes::PREFIX_HEADER).and_then(|prefix| parse_prefix(prefix).ok()),
                 expires: text(routes::EXPIRES_HEADER).and_then(|moment| moment.parse().ok()),

@@ -32,7 +32,7 @@ const MAX_SPLICE_STEPS: usize = 300;
 pub struct Uploader {
     batches: Batcher<HashFn, Blob, Result<()>>,
     blobs: SingleFlight<Digest, ()>,
-    maps: SingleFlight<Digest, ()>,
+    maps: SingleFlight<ChunkMap, ()>,
     pub siblings: Siblings,
 }
 
@@ -110,7 +110,7 @@ impl Upstream {
     }
 
     pub(super) async fn upload_map(&self, map: &ChunkMap) -> Result<()> {
-        self.uploads.maps.share_one(map.digest(), || self.splice_in_steps(map)).await
+        self.uploads.maps.share_one(map.clone(), || self.splice_in_steps(map)).await
     }
 
     async fn splice_in_steps(&self, map: &ChunkMap) -> Result<()> {

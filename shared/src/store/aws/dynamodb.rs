@@ -24,6 +24,9 @@ const VALUE: &str = "value";
 /// A plain item, so that Terraform or a person can write it.
 pub(crate) const RETENTION_KEY: &str = "config/retention";
 const RETENTION_SECONDS: &str = "seconds";
+/// In the retention's item. Terraform can change an item that it has made, but not take over one that a server has.
+const BUCKET: &str = "bucket";
+const SAMPLE: i32 = 500;
 
 const KEYS_PER_READ: usize = 100;
 const ITEMS_PER_WRITE: usize = 25;
@@ -109,6 +112,28 @@ impl Table {
             .item(RETENTION_SECONDS, number(retention))
             .condition_expression(format!("attribute_not_exists({KEY})"));
         condition_held("writing the retention to DynamoDB", put.send().await).map(drop)
+    }
+
+    /// The name of the bucket that holds this table's objects, if it has been noted.
+    pub async fn bucket(&self) -> Result<Option<String>> {
+        let items = self.read_page(vec![key_item(RETENTION_KEY)]).await?;
+        Ok(items.first().and_then(|item| item.get(BUCKET)?.as_s().ok().cloned()))
+    }
+
+    /// Notes the bucket, unless the table names one.
+    pub async fn propose_bucket(&self, name: &str) -> Result<()> {
+        let update = (self.client.update_item().table_name(&self.name).key(KEY, text(RETENTION_KEY)))
+            .update_expression("SET #bucket = if_not_exists(#bucket, :name)")
+            .expression_attribute_names("#bucket", BUCKET)
+            .expression_attribute_values(":name", text(name));
+        update.send().await.map(drop).map_err(|error| fault("writing the bucket's name to DynamoDB", error))
+    }
+
+    /// Some hundreds of records, in one request.
+    pub async fn sample(&self) -> Result<Vec<(Key, Record)>> {
+        let reply = self.client.scan().table_name(&self.name).limit(SAMPLE).send().await;
+        let items = reply.map_err(|error| fault("reading a sample of the table", error))?.items.unwrap_or_default();
+        Ok(items.into_iter().filter_map(parse).map(|(key, record)| (Key::new(key), record)).collect())
     }
 
     async fn read_page(&self, mut keys: Vec<Item>) -> Result<Vec<Item>> {

@@ -44,7 +44,9 @@ async fn stores_are_those_that_a_server_creates_for_the_same_retention() {
         let typed = |value: &AttributeValue| {
             value.as_n().map_or_else(|it| json!({"S": it.as_s().unwrap()}), |it| json!({"N": it}))
         };
-        let item: Value = item.iter().map(|(name, value)| (name.clone(), typed(value))).collect();
+        let mut item: Value = item.iter().map(|(name, value)| (name.clone(), typed(value))).collect();
+        assert_eq!(item["bucket"]["S"], aws.name);
+        item["bucket"]["S"] = module.only("aws_s3_bucket")["bucket"].clone();
         assert_eq!(text(&module.only("aws_dynamodb_table_item")["item"]).parse::<Value>().unwrap(), item);
 
         let lifecycle = aws.s3.get_bucket_lifecycle_configuration().bucket(&aws.name).send().await.unwrap();
