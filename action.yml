@@ -10,6 +10,9 @@ inputs:
     description: The URL or path of an archive from infra/release. Without it, this revision is compiled once and cached.
   sha256:
     description: The archive's checksum. A URL needs it.
+  keep-local-cache:
+    description: With `true`, the gateway's local cache is kept between jobs, so that outputs can move as deltas.
+    default: 'false'
 
 runs:
   using: composite
@@ -23,6 +26,13 @@ runs:
       with:
         path: ${{ runner.temp }}/idlecache/bin
         key: ${{ steps.build.outputs.key }}
+    # Each job saves its own, and starts from the latest. What comes from there is verified like any download.
+    - if: inputs.keep-local-cache == 'true' && inputs.upstream != ''
+      uses: actions/cache@v4
+      with:
+        path: ${{ runner.temp }}/idlecache/gateway
+        key: idlecache-local-${{ runner.os }}-${{ runner.arch }}-${{ github.job }}-${{ github.run_id }}-${{ github.run_attempt }}
+        restore-keys: idlecache-local-${{ runner.os }}-${{ runner.arch }}-${{ github.job }}-
     - shell: bash
       run: '"$GITHUB_ACTION_PATH/infra/action" install'
       env:
@@ -30,3 +40,4 @@ runs:
         TOKEN: ${{ inputs.token }}
         ARCHIVE: ${{ inputs.archive }}
         SHA256: ${{ inputs.sha256 }}
+        KEEP_LOCAL_CACHE: ${{ inputs.keep-local-cache }}

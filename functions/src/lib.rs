@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Parser};
 use http::HeaderName;
-use idlecache_proto::routes::USAGE_HEADER;
+use idlecache_proto::routes::{TIME_HEADER, USAGE_HEADER};
 use idlecache_shared::access::{Authenticator, Rules};
 use idlecache_shared::clock::SystemClock;
 use idlecache_shared::engine::{Billing, Engine};
@@ -98,6 +98,7 @@ async fn run(settings: Settings, choose: fn(&Services, &Extension) -> Routes) ->
         response.headers_mut().extend(
             usage::header(began.elapsed(), megabytes.into()).map(|it| (HeaderName::from_static(USAGE_HEADER), it)),
         );
+        response.headers_mut().insert(TIME_HEADER, (began.elapsed().as_millis() as u64).into());
         Ok::<_, std::convert::Infallible>(response)
     }))
     .await

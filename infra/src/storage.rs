@@ -12,7 +12,7 @@ use idlecache_gateway::embedded::{self, Embedded, Tenant};
 use idlecache_gateway::guarded;
 use idlecache_gateway::read_ahead::ReadAhead;
 use idlecache_gateway::token_folder::TokenFolder;
-use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
+use idlecache_gateway::upstream::{Client, DeltaMode, LocalCache, Upstream};
 use idlecache_shared::access::Grants;
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{Clock, DAY, Seconds, SystemClock};
@@ -26,6 +26,7 @@ use crate::deployment::{Acting, Deployment};
 
 const DEFAULT_RETENTION: Seconds = 30 * DAY;
 const DEFAULT_MAX_SIZE: u64 = 10 << 30;
+const DEFAULT_LOCAL_SIZE: u64 = 1 << 30;
 /// In a directory: its size in bytes and its retention in seconds.
 const LIMITS_FILE: &str = "limits";
 
@@ -36,11 +37,11 @@ const SAMPLED_OBJECTS: usize = 16;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Storage")]
 pub struct Storage {
-    /// The directory to keep the cache in [default: ~/.cache/idlecache]. With --upstream, a local cache [default: none]
+    /// The directory to keep the cache in [default: ~/.cache/idlecache]. With --upstream, a local cache [default: none; for `run`, ~/.cache/idlecache/gateway]
     #[arg(long, env = "IDLECACHE_DIR", value_parser = settings::path, conflicts_with = "bucket")]
     dir: Option<PathBuf>,
 
-    /// The most that the directory holds [default: 10GiB]
+    /// The most that the directory holds [default: 10GiB; 1GiB for `run`'s own local cache]
     #[arg(long, env = "IDLECACHE_MAX_SIZE", value_name = "SIZE", value_parser = settings::max_size)]
     #[arg(conflicts_with = "bucket")]
     max_size: Option<u64>,
@@ -52,6 +53,10 @@ pub struct Storage {
     /// Blobs of up to this size, as stored, live in their record; 0 turns that off [default: 4KiB]
     #[arg(long, env = "IDLECACHE_INLINE_LIMIT", value_name = "SIZE", value_parser = settings::inline_limit)]
     inline_limit: Option<usize>,
+
+    /// With --upstream and a local cache, when blobs move as their differences from others. `auto` is where that pays
+    #[arg(long, env = "IDLECACHE_DELTAS", value_name = "WHEN", default_value = "auto", ignore_case = true)]
+    deltas: Deltas,
 
     /// Keep blobs in this S3 bucket instead of a directory
     #[arg(long, env = "IDLECACHE_BUCKET", value_parser = settings::bucket, requires = "table")]
@@ -69,6 +74,25 @@ pub struct Storage {
     deployment: Deployment,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Deltas {
+    Always,
+    Auto,
+    Never,
+}
+
+impl Deltas {
+    fn mode(self) -> DeltaMode {
+        // GitHub's own runners are outside AWS, however near.
+        let bytes_are_billed = std::env::var("RUNNER_ENVIRONMENT").is_ok_and(|it| it == "github-hosted");
+        match self {
+            Self::Always => DeltaMode::Always,
+            Self::Auto => DeltaMode::Auto { bytes_are_billed },
+            Self::Never => DeltaMode::Never,
+        }
+    }
+}
+
 /// What to do about an upstream that is down at the start.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Outage {
@@ -82,6 +106,22 @@ impl Storage {
             (true, _) => StorageKind::Upstream,
             (_, Some(_)) => StorageKind::Bucket,
             _ => StorageKind::Directory,
+        }
+    }
+
+    /// Gives a gateway that has no `--dir` a small local cache in the user's cache directory, if that can be used.
+    pub fn ensure_local_cache(&mut self) {
+        if self.kind() == StorageKind::Upstream && self.dir.is_none() {
+            self.dir = default_dir()
+                .map(|dir| dir.join("gateway"))
+                .filter(|dir| std::fs::create_dir_all(dir.join("local")).is_ok());
+            self.max_size.get_or_insert(DEFAULT_LOCAL_SIZE);
+        }
+    }
+
+    pub fn drop_local_cache(&mut self) {
+        if self.kind() == StorageKind::Upstream {
+            self.dir = None;
         }
     }
 
@@ -162,7 +202,7 @@ impl Storage {
             .as_ref()
             .filter(|_| tenant != Tenant::Tool)
             .map(|dir| LocalCache::open(dir, self.max_size.unwrap_or(DEFAULT_MAX_SIZE)));
-        Ok(Arc::new(Upstream::new(client, local.transpose()?, Arc::new(SystemClock))))
+        Ok(Arc::new(Upstream::new(client, local.transpose()?, self.deltas.mode(), Arc::new(SystemClock))))
     }
 
     /// A server sets the directory's limits. The others keep to those, so that no default of theirs empties it.

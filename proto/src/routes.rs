@@ -16,6 +16,8 @@ pub const CALLER_HEADER: &str = "idlecache-caller";
 pub const STORES_HEADER: &str = "idlecache-stores";
 /// On every reply of a function: what the call adds to the bill, as `ITEM=AMOUNT` with commas between.
 pub const USAGE_HEADER: &str = "idlecache-usage";
+/// On every reply of a function that knows deltas and the starts of splices: how many milliseconds the call took there.
+pub const TIME_HEADER: &str = "idlecache-milliseconds";
 
 pub const FUNCTIONS: [&str; 4] = ["capabilities", "action-cache", "cas", "bytestream"];
 
@@ -79,6 +81,8 @@ routes! {
         FETCH = "Fetch", READS;
         GET_MAP = "GetMap", READS;
         SPLICE_STEP = "SpliceStep", WRITES;
+        PUT_DELTAS = "PutDeltas", WRITES;
+        GET_DELTAS = "GetDeltas", READS;
     }
     "bytestream", "google.bytestream.ByteStream" {
         READ = "Read", READS;

@@ -118,6 +118,9 @@ pub trait Cache: Send + Sync + 'static {
         self.put_blobs(chunks).await
     }
 
+    /// A hint that these chunks are stored, and start a blob whose map will follow.
+    async fn expect_map(&self, _start: &[Digest]) {}
+
     /// Refuses a blob of this size if the cache could never hold it.
     fn check_size(&self, size: u64) -> Result<()> {
         BLOB_SIZE.check(size)

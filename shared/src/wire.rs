@@ -12,6 +12,9 @@ use crate::task::compute;
 use crate::{limits, status};
 
 pub const DIGESTS_PER_FETCH: usize = 500;
+pub const DELTAS_PER_CALL: usize = 100;
+/// The most that a call with deltas or sketches has a function expand: of its blobs, and twice that of their bases.
+pub const EXPANDED_PER_CALL: u64 = 16 * limits::MIB as u64;
 pub const RESULTS_PER_CALL: usize = 100;
 /// What a body has for its items, beside the framing.
 pub const ROOM: usize = idlecache_proto::routes::MAX_BODY - 64 * limits::KIB;
@@ -66,7 +69,7 @@ pub fn from_located(located: Result<Located>) -> fetch_response::Item {
         Ok(Located::NoRoom) => None,
         Err(error) => Some(Outcome::Failure(from_error(error))),
     };
-    fetch_response::Item { outcome }
+    fetch_response::Item { outcome, sketch: Bytes::new() }
 }
 
 /// Also returns the parts that the receiver must be able to read. Those of a stored document are stored already.

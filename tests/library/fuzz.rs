@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use http::{HeaderMap, Response};
-use idlecache_gateway::upstream::{Client, Transport, Upstream, parse_url};
+use idlecache_gateway::upstream::{Client, DeltaMode, Transport, Upstream, parse_url};
 use idlecache_proto::bytestream::byte_stream_server::ByteStream;
 use idlecache_proto::bytestream::{QueryWriteStatusRequest, ReadRequest};
 use idlecache_proto::extension::{self, fetch_response, get_results_response};
@@ -245,11 +245,15 @@ impl Transport for Parrot {
 async fn a_gateway_survives_any_reply() {
     let (blobs, large) = ([noise(1, 10)], sha256(&vec![0; 3 * MIB]));
     let fetched = |outcome| {
-        extension::FetchResponse { items: vec![fetch_response::Item { outcome: Some(outcome) }] }.encode_to_vec()
+        extension::FetchResponse { items: vec![fetch_response::Item { outcome: Some(outcome), ..Default::default() }] }
+            .encode_to_vec()
     };
     let document = extension::Document { content: "\x20\x01".into(), parts: wire::from_digests(&[sha256(&blobs[0])]) };
     let outcome = Some(get_results_response::item::Outcome::Result(document.clone()));
-    let item = Some(fetch_response::Item { outcome: Some(fetch_response::item::Outcome::Stored("spoiled".into())) });
+    let item = Some(fetch_response::Item {
+        outcome: Some(fetch_response::item::Outcome::Stored("spoiled".into())),
+        ..Default::default()
+    });
     let offers = vec![get_results_response::Offer { digest: wire::from_digests(&[sha256(&blobs[0])]), item }];
     let messages = [
         fetched(fetch_response::item::Outcome::Stored(blobs[0].clone())),
@@ -266,7 +270,7 @@ async fn a_gateway_survives_any_reply() {
     let in_messages = mutations(&messages.each_ref().map(Vec::as_slice), 500).map(|message| reply(&message));
     for body in in_messages.chain(mutations(&[&reply(&messages[0])], 100)) {
         let client = Client::over(Arc::new(Parrot(body.into())), "a.example", credentials());
-        let gateway = Upstream::new(Arc::new(client), None, TestClock::new());
+        let gateway = Upstream::new(Arc::new(client), None, DeltaMode::Never, TestClock::new());
         assert!(!ask_about(&gateway, &blobs, large).await.is_empty(), "no reply answers every call");
     }
 }

@@ -16,7 +16,7 @@ pub fn program(name: &str) -> Command {
     let binary = PathBuf::from(binary);
     let mut command = Command::new(if name == "idlecache" { binary } else { binary.with_file_name(name) });
     remove_variables(&mut command, |name| name.starts_with("IDLECACHE_") || name.to_lowercase().ends_with("_proxy"));
-    command.env("AWS_EC2_METADATA_DISABLED", "true");
+    command.env("AWS_EC2_METADATA_DISABLED", "true").env("IDLECACHE_LOCAL_CACHE", "false");
     command
 }
 

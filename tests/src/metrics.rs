@@ -25,6 +25,11 @@ impl Metrics {
         self.0.iter().filter_map(move |(series, amount)| Some((item(series)?, *amount)))
     }
 
+    /// The whole bill, for a machine outside AWS.
+    pub fn dollars(&self) -> f64 {
+        self.usage().map(|(item, _)| self.get(&format!("idlecache_cost_dollars_total{{item=\"{item}\"}}"))).sum()
+    }
+
     /// How much of something that AWS bills.
     #[track_caller]
     pub fn used(&self, item: &str) -> u64 {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use idlecache_gateway::upstream::{Client, Upstream};
+use idlecache_gateway::upstream::{Client, DeltaMode, Upstream};
 use idlecache_proto::reapi;
 use idlecache_shared::access::Rights;
 use idlecache_shared::cache::{Depth, Lookup, SharedCache, only};
@@ -45,7 +45,7 @@ pub async fn check(client: &Arc<Client>, rights: Rights, report: &mut Report) {
 
 /// One that remembers nothing.
 fn gateway(client: &Arc<Client>) -> SharedCache {
-    Arc::new(Upstream::new(client.clone(), None, Arc::new(SystemClock)))
+    Arc::new(Upstream::new(client.clone(), None, DeltaMode::Never, Arc::new(SystemClock)))
 }
 
 fn random(size: usize) -> Vec<u8> {

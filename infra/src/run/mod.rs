@@ -34,6 +34,11 @@ pub struct Run {
     #[arg(long, env = "IDLECACHE_STRICT", value_parser = BoolishValueParser::new())]
     strict: bool,
 
+    /// With --upstream, whether to keep blobs in a local cache, which spares downloads and lets deltas work
+    #[arg(long, env = "IDLECACHE_LOCAL_CACHE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(action = clap::ArgAction::Set, default_value = "true")]
+    local_cache: bool,
+
     #[command(flatten)]
     name: InstanceName,
 
@@ -61,7 +66,12 @@ fn say(line: &str) {
 }
 
 impl Run {
-    pub async fn run(self) -> Result<ExitCode> {
+    pub async fn run(mut self) -> Result<ExitCode> {
+        if self.local_cache {
+            self.storage.ensure_local_cache()
+        } else {
+            self.storage.drop_local_cache()
+        }
         let mut command = Command::new(&self.command[0]);
         let started = tokio::time::timeout(self.storage.time_to_open(), self.start()).await;
         let (server, stats, offer) = match started.context("its storage doesn't answer").flatten() {

@@ -88,6 +88,11 @@ impl Blob {
         &self.plain
     }
 
+    /// Its frame if it knows one, and otherwise its bytes.
+    pub fn stored(&self) -> &Bytes {
+        self.frame().unwrap_or(&self.plain)
+    }
+
     /// The stored frame, if there is one.
     pub fn frame(&self) -> Option<&Bytes> {
         self.packed.as_ref().filter(|packed| packed.len() < self.plain.len())

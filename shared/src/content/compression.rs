@@ -17,16 +17,36 @@ const LEAST_WORTH_PACKING: usize = 512;
 
 /// One frame if that is worth it and shorter, and otherwise `plain` itself.
 pub fn pack(plain: &Bytes) -> Result<Bytes> {
-    let frame = (plain.len() >= LEAST_WORTH_PACKING).then(|| compress(plain)).transpose()?;
+    let frame = (plain.len() >= LEAST_WORTH_PACKING && !is_random(plain)?).then(|| compress(plain)).transpose()?;
     Ok(frame.filter(|frame| frame.len() < plain.len()).unwrap_or_else(|| plain.clone()))
+}
+
+/// Whether it is like random or compressed data: a sample has all bytes about equally often, and a quick search finds no
+/// repeats. That takes a fraction of the time that compressing it in vain would.
+fn is_random(plain: &[u8]) -> Result<bool> {
+    const SAMPLES: usize = 8192;
+    const QUICK: i32 = -50;
+    if plain.len() < 16 * SAMPLES {
+        return Ok(false);
+    }
+    let mut counts = [0; 256];
+    plain.iter().step_by((plain.len() / SAMPLES) | 1).take(SAMPLES).for_each(|byte| counts[usize::from(*byte)] += 1);
+    let (sum, squares) =
+        counts.iter().fold((0, 0), |(sum, squares), count: &usize| (sum + count, squares + count * count));
+    // Random bytes give 1.03 times the least that the squares can add up to.
+    Ok(256 * squares < sum * sum * 21 / 20 && compress_at(plain, QUICK)?.len() >= plain.len())
 }
 
 /// One frame that holds `plain`.
 pub fn compress(plain: &[u8]) -> Result<Bytes> {
+    compress_at(plain, LEVEL)
+}
+
+fn compress_at(plain: &[u8], level: i32) -> Result<Bytes> {
     thread_local!(static CONTEXT: RefCell<CCtx<'static>> = RefCell::new(CCtx::create()));
     let mut frame = Vec::with_capacity(zstd_safe::compress_bound(plain.len()));
     CONTEXT
-        .with_borrow_mut(|context| context.compress(&mut frame, plain, LEVEL))
+        .with_borrow_mut(|context| context.compress(&mut frame, plain, level))
         .map_err(|code| Error::Unavailable(format!("compression failed: {}", zstd_safe::get_error_name(code))))?;
     frame.shrink_to_fit();
     Ok(frame.into())
@@ -134,6 +154,16 @@ mod tests {
         let frames = [compress(&plain[..7001]).unwrap(), compress(b"").unwrap(), compress(&plain[7001..]).unwrap()];
         for piece in [1, 2, 7, 50, 10_000] {
             assert_eq!(expand(&frames.concat(), plain.len() as u64, piece).unwrap(), plain);
+        }
+    }
+
+    #[test]
+    fn only_what_would_not_shrink_is_taken_for_random() {
+        let noise = crate::testing::noise(1, 600_000);
+        let with_text = [&noise[..550_000], &b"the end, and again ".repeat(2000)].concat();
+        assert_eq!(is_random(&noise), Ok(true));
+        for plain in [noise[..50_001].repeat(9), hex::encode(&noise).into(), with_text] {
+            assert_eq!(is_random(&plain), Ok(false));
         }
     }
 

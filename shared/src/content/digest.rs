@@ -165,6 +165,10 @@ pub fn distinct(digests: impl IntoIterator<Item = Digest>) -> Vec<Digest> {
     digests
 }
 
+pub fn total_size(digests: impl Iterator<Item = Digest>) -> u64 {
+    digests.fold(0, |total, digest| total.saturating_add(digest.size()))
+}
+
 #[derive(Clone)]
 pub struct Hasher {
     state: State,

@@ -11,7 +11,7 @@ use super::expiry::ExpiryPolicy;
 use super::presence::{BlobMetadata, CONCURRENT_OBJECTS};
 use crate::cache::Located;
 use crate::content::{Blob, Digest, distinct};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, optional};
 use crate::meter::{DOWN, UP};
 use crate::store::{Key, Record};
 use crate::task::{compute, concurrently};
@@ -64,6 +64,16 @@ impl Engine {
             None => stored(unrecorded(*digest)),
         };
         Ok(digests.iter().map(outcome).collect())
+    }
+
+    /// Reads those blobs that have an object and are `wanted`, going by its length. It doesn't count as their use.
+    pub async fn read_objects(&self, digests: &[Digest], wanted: impl Fn(Digest, u64) -> bool) -> Result<Vec<Blob>> {
+        let (mut found, _renewal) = self.find_for_reading(digests, self.expiry_policy().await?).await?;
+        found.retain(
+            |(digest, entry)| matches!(entry.value.body, Some(Body::Object(length)) if wanted(*digest, length)),
+        );
+        let read = |(digest, entry)| async move { optional(self.read_blob(digest, entry).await) };
+        Ok(concurrently(CONCURRENT_OBJECTS, found, read).await?.into_iter().flatten().collect())
     }
 
     /// The entries of those whole blobs that have one, and the work of extending their lives.

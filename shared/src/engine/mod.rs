@@ -186,7 +186,7 @@ impl Cache for Engine {
     }
 
     async fn splice(&self, map: ChunkMap) -> Result<()> {
-        self.shared.splices.share_one(map.clone(), || self.verify_and_store(&map)).await
+        self.splice_after(map, 0).await
     }
 
     async fn get_results(&self, lookups: &[Lookup]) -> Result<Vec<Result<ActionResult>>> {

@@ -9,11 +9,11 @@ use idlecache_proto::reapi::chunking_function::Value as Chunking;
 use super::Engine;
 use super::blobs::Promise;
 use super::check::CheckReuse;
-use super::entry::{blob_key, note_key};
+use super::entry::note_key;
 use super::expiry::ExpiryPolicy;
 use crate::cache::Cache;
 use crate::clock::{HOUR, Seconds};
-use crate::content::{Blob, ChunkMap, Digest, Encoding, MAX_CHUNK, ResumableHash, cut, distinct};
+use crate::content::{Blob, ChunkMap, Digest, Encoding, MAX_CHUNK, ResumableHash, cut, distinct, total_size};
 use crate::error::{Error, Result, optional};
 use crate::limits::{MAP_CHUNKS, MIB};
 use crate::store::{Key, Life};
@@ -49,14 +49,30 @@ impl Progress {
 }
 
 impl Engine {
-    pub(super) async fn verify_and_store(&self, claim: &ChunkMap) -> Result<()> {
+    /// A splice whose first `hashed` chunks have been given to [`hash_start`](Self::hash_start).
+    pub async fn splice_after(&self, map: ChunkMap, hashed: usize) -> Result<()> {
+        self.shared.splices.share_one(map.clone(), || self.verify_and_store(&map, hashed)).await
+    }
+
+    /// Hashes the first chunks of a blob whose others are still on their way, and notes the state for its splice.
+    pub async fn hash_start(&self, start: &ChunkMap, hashed: usize) -> Result<()> {
+        if start.is_fragmented() {
+            return Err(Error::Invalid("the start of a splice has too many chunks for its size".into()));
+        }
+        // The blob's size isn't known yet, but is more than that of its start.
+        let unfinished = start.digest().with_size(u64::MAX);
+        let progress = self.hash_in_steps(start, unfinished, hashed).await?;
+        self.note_progress(progress_key(start.chunks()), unfinished, &progress).await
+    }
+
+    async fn verify_and_store(&self, claim: &ChunkMap, hashed: usize) -> Result<()> {
         let (digest, policy) = (claim.digest(), self.expiry_policy().await?);
         if digest.is_empty_blob() || self.check(&[digest], CheckReuse::Never, policy).await?.is_empty() {
             return Ok(());
         }
         let map = self.flatten(claim, policy).await?;
         if digest.is_large() {
-            return self.verify_in_steps(&map).await.map(drop);
+            return self.verify_in_steps(&map, hashed).await.map(drop);
         }
         let reader = Reader::over(self.as_cache(), map.clone(), map.bytes(), Encoding::Plain, Lease::default());
         let plain = reader.read_to_end().await?;
@@ -69,7 +85,7 @@ impl Engine {
         if !map.is_fragmented() {
             return map;
         }
-        let mended = tokio::time::timeout(timeouts::SCRUB, Box::pin(self.verify_in_steps(&map))).await;
+        let mended = tokio::time::timeout(timeouts::SCRUB, Box::pin(self.verify_in_steps(&map, 0))).await;
         mended.ok().and_then(Result::ok).unwrap_or(map)
     }
 
@@ -91,12 +107,22 @@ impl Engine {
     }
 
     /// Hashes the chunks in order, and stores the blob's map.
-    async fn verify_in_steps(&self, map: &ChunkMap) -> Result<ChunkMap> {
-        let (digest, key) = (map.digest(), progress_key(map));
-        let saved = if digest.size() > STEP { self.load_progress(key.clone(), digest).await? } else { None };
-        let mut progress = saved.unwrap_or_else(|| Progress { hash: ResumableHash::new(digest), chunks: Vec::new() });
+    async fn verify_in_steps(&self, map: &ChunkMap, hashed: usize) -> Result<ChunkMap> {
+        let Progress { hash, chunks } = self.hash_in_steps(map, map.digest(), hashed).await?;
+        let map =
+            if map.is_fragmented() { ChunkMap::new(map.digest(), chunks, Chunking::FastCdc2020)? } else { map.clone() };
+        self.store_map(map.clone().verified_by(hash)?).await.map(|()| map)
+    }
+
+    /// Goes on from an earlier try with the same chunks, or else from the end of the first `hashed`.
+    async fn hash_in_steps(&self, map: &ChunkMap, blob: Digest, hashed: usize) -> Result<Progress> {
+        let (digest, key) = (map.digest(), progress_key(map.chunks()));
+        let start = map.chunks().get(..hashed).filter(|start| !start.is_empty() && !map.is_fragmented());
+        let notes = (digest.size() > STEP).then(|| key.clone()).into_iter().chain(start.map(progress_key));
+        let saved = self.load_progress(notes.collect(), blob).await?;
+        let mut progress = saved.unwrap_or_else(|| Progress { hash: ResumableHash::new(blob), chunks: Vec::new() });
         let (mut noted, mut uncut) = (progress.hash.position(), Vec::new());
-        let cut_to = progress.chunks.iter().fold(0, |end: u64, chunk| end.saturating_add(chunk.size()));
+        let cut_to = total_size(progress.chunks.iter().copied());
         let mut reader =
             Reader::over(self.as_cache(), map.clone(), noted..digest.size(), Encoding::Plain, Lease::default());
         while let Some(mut piece) = reader.next().await? {
@@ -118,18 +144,19 @@ impl Engine {
             })
             .await?;
             if (noted + STEP..digest.size()).contains(&progress.hash.position()) {
-                let (note, Life { written, .. }) = self.write_document(digest, progress.encode(), &[]).await?;
-                let life = Life { written, expires: written + KEEP_PROGRESS_FOR };
-                self.stores.records.put(vec![note.into_record(key.clone(), life)]).await?;
+                self.note_progress(key.clone(), blob, &progress).await?;
                 noted = progress.hash.position();
             }
         }
-        let map = if map.is_fragmented() {
-            ChunkMap::new(digest, progress.chunks, Chunking::FastCdc2020)?
-        } else {
-            map.clone()
-        };
-        self.store_map(map.clone().verified_by(progress.hash)?).await.map(|()| map)
+        Ok(progress)
+    }
+
+    async fn note_progress(&self, key: Key, blob: Digest, progress: &Progress) -> Result<()> {
+        let (note, Life { written, .. }) = self.write_document(blob, progress.encode(), &[]).await?;
+        self.stores
+            .records
+            .put(vec![note.into_record(key, Life { written, expires: written + KEEP_PROGRESS_FOR })])
+            .await
     }
 
     /// Cuts `data`, stores the chunks and adds them to `chunks`. Returns the length of what is no chunk yet.
@@ -144,17 +171,18 @@ impl Engine {
         self.put_chunks(blobs).await.map(|()| rest)
     }
 
-    async fn load_progress(&self, key: Key, digest: Digest) -> Result<Option<Progress>> {
-        let Some(entry) = self.load_one(key).await? else { return Ok(None) };
-        let decode = move |saved: &[u8]| Ok(Progress::decode(digest, saved));
-        Ok(optional(self.read_document(&entry, digest.function(), self.expiry_policy().await?, decode).await)?
-            .flatten())
+    /// From the first of these notes that exists.
+    async fn load_progress(&self, keys: Vec<Key>, blob: Digest) -> Result<Option<Progress>> {
+        let Some(entry) = self.load(keys).await?.into_iter().flatten().next() else { return Ok(None) };
+        let decode = move |saved: &[u8]| Ok(Progress::decode(blob, saved));
+        Ok(optional(self.read_document(&entry, blob.function(), self.expiry_policy().await?, decode).await)?.flatten())
     }
 }
 
 /// Progress holds for one list of chunks, and for one release: the hashers' saved forms aren't stable.
-fn progress_key(map: &ChunkMap) -> Key {
+fn progress_key(chunks: &[Digest]) -> Key {
     let mut subject = blake3::Hasher::new();
-    subject.update(concat!(env!("CARGO_PKG_VERSION"), " with chunks").as_bytes());
-    note_key("splice", subject.update(blob_key(map.digest()).as_str().as_bytes()).update(&map.encode()).finalize())
+    let function = chunks.first().map_or("", |chunk| chunk.function().name());
+    subject.update(env!("CARGO_PKG_VERSION").as_bytes()).update(function.as_bytes());
+    note_key("splice", subject.update(&Digest::encode_list(chunks)).finalize())
 }

@@ -4,7 +4,7 @@ pub mod bill;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::content::{Blob, Digest};
+use crate::content::{Blob, Digest, total_size};
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -44,28 +44,35 @@ pub static FAULTS_AS_MISSES: Counter = Counter::new();
 pub static UP: Flow = Flow::new();
 pub static DOWN: Flow = Flow::new();
 
-/// Bytes of blobs and chunks. The three add up to what would have moved whole and plain.
+/// Bytes of blobs and chunks. The four add up to what would have moved whole and plain.
 pub struct Flow {
     pub moved: Counter,
     /// What the receiving side had already.
     pub reused: Counter,
     pub compressed_away: Counter,
+    /// What deltas took off the compressed bytes.
+    pub spared_by_deltas: Counter,
 }
 
 impl Flow {
     const fn new() -> Self {
-        let [moved, reused, compressed_away] = [const { Counter::new() }; 3];
-        Self { moved, reused, compressed_away }
+        let [moved, reused, compressed_away, spared_by_deltas] = [const { Counter::new() }; 4];
+        Self { moved, reused, compressed_away, spared_by_deltas }
     }
 
     /// Counts a blob that moved in its stored form.
     pub fn carry(&self, blob: &Blob) {
-        let moved = blob.frame().unwrap_or(blob.plain()).len();
+        self.carry_as(blob, blob.stored().len());
+    }
+
+    /// Counts a blob that moved as a delta of this length.
+    pub fn carry_as(&self, blob: &Blob, moved: usize) {
         self.moved.add(moved as u64);
-        self.compressed_away.add((blob.plain().len() - moved) as u64);
+        self.compressed_away.add((blob.plain().len() - blob.stored().len()) as u64);
+        self.spared_by_deltas.add(blob.stored().len().saturating_sub(moved) as u64);
     }
 
     pub fn reuse(&self, digests: impl IntoIterator<Item = Digest>) {
-        self.reused.add(digests.into_iter().fold(0, |total, digest| digest.size().saturating_add(total)));
+        self.reused.add(total_size(digests.into_iter()));
     }
 }

@@ -7,11 +7,11 @@ use idlecache_proto::reapi::{self, GetActionResultRequest, UpdateActionResultReq
 use prost::Message;
 use tonic::{Request, Response};
 
-use super::batches::{Upload, total_size};
+use super::batches::Upload;
 use super::{COPIES, OutcomeSlot, Reply, Services, metadata};
 use crate::access::Caller;
 use crate::cache::{ClientLookup, Lookup};
-use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn, Instance};
+use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn, Instance, total_size};
 use crate::error::{Error, Result};
 use crate::limits::{self, MIB};
 use crate::transfer::Account;

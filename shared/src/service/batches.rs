@@ -9,7 +9,7 @@ use idlecache_proto::reapi::{
 };
 
 use super::Services;
-use crate::content::{Blob, Digest, Encoding, HashFn};
+use crate::content::{Blob, Digest, Encoding, HashFn, total_size};
 use crate::error::{Error, Result};
 use crate::task::compute;
 use crate::transfer::{Account, write_all};
@@ -28,10 +28,6 @@ fn encoding(compressor: i32) -> Result<Encoding> {
         Ok(Compressor::Zstd) => Ok(Encoding::Zstd),
         _ => Err(Error::Invalid(format!("the compressor {compressor} is not supported; use zstd or none"))),
     }
-}
-
-pub fn total_size(digests: impl Iterator<Item = Digest>) -> u64 {
-    digests.fold(0, |total, digest| total.saturating_add(digest.size()))
 }
 
 impl Services {

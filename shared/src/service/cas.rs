@@ -10,10 +10,9 @@ use idlecache_proto::reapi::{
 };
 use tonic::{Request, Response, Streaming};
 
-use super::batches::total_size;
 use super::{Replies, Reply, Services};
 use crate::cache::Depth;
-use crate::content::{ChunkMap, Digest, HashFn};
+use crate::content::{ChunkMap, Digest, HashFn, total_size};
 use crate::error::{Error, Result};
 use crate::limits;
 use crate::meter::UP;

@@ -6,16 +6,17 @@ use futures::StreamExt;
 use idlecache_proto::extension::blobs_server::{Blobs, BlobsServer};
 use idlecache_proto::extension::results_server::{Results, ResultsServer};
 use idlecache_proto::extension::{
-    CheckRequest, CheckResponse, DescribeRequest, DescribeResponse, FetchRequest, FetchResponse, GetMapRequest,
-    GetMapResponse, GetResultsRequest, GetResultsResponse, InvalidateRequest, InvalidateResponse, PutResultsRequest,
-    PutResultsResponse, SpliceStepRequest, SpliceStepResponse, get_results_response,
+    CheckRequest, CheckResponse, DeltasRequest, DescribeRequest, DescribeResponse, FetchRequest, FetchResponse,
+    GetDeltasResponse, GetMapRequest, GetMapResponse, GetResultsRequest, GetResultsResponse, InvalidateRequest,
+    InvalidateResponse, PutDeltasResponse, PutResultsRequest, PutResultsResponse, SpliceStepRequest,
+    SpliceStepResponse, fetch_response, get_results_response,
 };
 use prost::Message;
 use tokio::time::{Instant, timeout, timeout_at};
 use tonic::{Request, Response};
 
 use super::extras::Extras;
-use super::{Reply, caller};
+use super::{Reply, caller, deltas};
 use crate::cache::{Cache, Content, Depth, Description, Lookup, ResultAhead, Subject};
 use crate::content::{ActionResult, ChunkMap, HashFn, Instance};
 use crate::engine::{Engine, Purpose};
@@ -59,7 +60,7 @@ impl Cutoff {
     }
 }
 
-fn at_most(count: usize, limit: usize) -> Result<()> {
+pub(super) fn at_most(count: usize, limit: usize) -> Result<()> {
     if count > limit {
         Err(Error::Invalid(format!("{count} is past the limit of {limit} items in this call")))
     } else {
@@ -86,8 +87,15 @@ impl Blobs for Extension {
         let digests = wire::to_digests(HashFn::from_wire(request.digest_function)?, &request.digests)?;
         at_most(digests.len(), wire::DIGESTS_PER_FETCH)?;
         let room = if request.links_only { 0 } else { wire::ROOM - digests.len() * wire::ITEM_OVERHEAD };
-        let located = self.0.locate(&digests, request.link_above, room as u64).await?;
-        Ok(Response::new(FetchResponse { items: located.into_iter().map(wire::from_located).collect() }))
+        let engine = self.0.for_one_call();
+        let sketches = deltas::sketches(&engine, &digests, request.sketch_up_to_percent);
+        let (located, mut sketches) =
+            futures::try_join!(engine.locate(&digests, request.link_above, room as u64), sketches)?;
+        let item = |(located, digest)| fetch_response::Item {
+            sketch: sketches.remove(digest).unwrap_or_default(),
+            ..wire::from_located(located)
+        };
+        Ok(Response::new(FetchResponse { items: located.into_iter().zip(&digests).map(item).collect() }))
     }
 
     async fn get_map(&self, request: Request<GetMapRequest>) -> Reply<GetMapResponse> {
@@ -103,10 +111,23 @@ impl Blobs for Extension {
         let digest = wire::to_digest(request.digest_function, &request.digest)?;
         let splice = async {
             let map = wire::to_document(&self.0, digest.function(), request.map).await?;
-            self.0.splice(ChunkMap::decode(digest, &map)?).await
+            let (map, hashed) = (ChunkMap::decode(digest, &map)?, request.hashed_chunks as usize);
+            if request.is_start {
+                self.0.hash_start(&map, hashed).await
+            } else {
+                self.0.splice_after(map, hashed).await
+            }
         };
         let done = timeout(timeouts::FUNCTION_STEP, splice).await.ok().transpose()?.is_some();
         Ok(Response::new(SpliceStepResponse { done }))
+    }
+
+    async fn put_deltas(&self, request: Request<DeltasRequest>) -> Reply<PutDeltasResponse> {
+        Ok(Response::new(PutDeltasResponse { stored: deltas::put(&self.0, request.into_inner()).await? }))
+    }
+
+    async fn get_deltas(&self, request: Request<DeltasRequest>) -> Reply<GetDeltasResponse> {
+        Ok(Response::new(GetDeltasResponse { deltas: deltas::get(&self.0, request.into_inner()).await? }))
     }
 }
 

@@ -6,6 +6,7 @@ mod batches;
 mod capabilities;
 
 mod cas;
+mod deltas;
 mod extension;
 mod extras;
 mod messages;

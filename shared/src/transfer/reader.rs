@@ -31,7 +31,7 @@ pub struct Reader {
     wanted: u64,
     /// The first chunk that the cache has had no hint of.
     next_hint: usize,
-    /// Grows with each group that the consumer takes, so that one who stalls holds little.
+    /// Grows once the consumer has taken a group, so that one who stalls holds less.
     groups_ahead: usize,
     fetching: VecDeque<(usize, BoxFuture<'static, Result<Vec<Bytes>>>)>,
     ready: VecDeque<Bytes>,
@@ -73,7 +73,7 @@ impl Reader {
             skip,
             wanted,
             next_hint: next_chunk,
-            groups_ahead: 1,
+            groups_ahead: MAX_GROUPS_AHEAD / 2 + 1,
             fetching,
             ready,
         }

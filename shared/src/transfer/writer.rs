@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use idlecache_proto::reapi::chunking_function::Value as Chunking;
+use tokio::sync::oneshot;
 
 use super::Lease;
 use crate::cache::SharedCache;
@@ -17,6 +18,8 @@ use crate::task::{Task, compute};
 /// a whole blob never reaches it.
 const BATCH: usize = 3 * MIB + MIB / 2;
 const MAX_BATCHES_STORING: usize = 4;
+/// About 12 MiB.
+const CHUNKS_PER_HINT: usize = 20;
 /// The most that one step adds to the buffer.
 const STEP: usize = 128 * KIB;
 
@@ -29,10 +32,12 @@ pub struct Writer {
     received: u64,
     /// The bytes after the last cut.
     buffer: Vec<u8>,
-    /// Of the bytes before the last cut.
-    hash: Hasher,
+    /// Of the bytes before the last cut, once the last batch's task has added its own.
+    hash: oneshot::Receiver<Hasher>,
     chunks: Vec<Digest>,
     storing: VecDeque<Task<Vec<Digest>>>,
+    /// The last hint of the map to come, and the number of chunks in it.
+    hint: Option<(Task<()>, usize)>,
     /// Bytes at the start of this stream that an earlier stream delivered.
     overlap: u64,
     decoder: Option<Decoder>,
@@ -46,6 +51,8 @@ impl Writer {
 
     /// For a blob whose digest is known only at its end.
     pub fn unnamed(cache: SharedCache, function: HashFn) -> Self {
+        let (start, hash) = oneshot::channel();
+        _ = start.send(Hasher::new(function));
         Self {
             cache,
             function,
@@ -53,9 +60,10 @@ impl Writer {
             lease: Lease::default(),
             received: 0,
             buffer: Vec::new(),
-            hash: Hasher::new(function),
+            hash,
             chunks: Vec::new(),
             storing: VecDeque::new(),
+            hint: None,
             overlap: 0,
             decoder: None,
         }
@@ -129,7 +137,7 @@ impl Writer {
     /// Grows the buffer by doubling, but never past what it can come to hold.
     fn make_room(&mut self) {
         let length = self.buffer.len();
-        if self.buffer.capacity() <= length + STEP {
+        if self.buffer.capacity() <= length + STEP.min((self.max_size() - self.received) as usize) {
             let most = (self.max_size() - self.received).min((BATCH + STEP).saturating_sub(length).max(STEP) as u64);
             self.buffer.reserve_exact((length + STEP).min(most as usize) + 1);
         }
@@ -181,7 +189,10 @@ impl Writer {
         self.store_batch(true).await?;
         self.settle(0).await?;
         drop(self.lease);
-        let map = VerifiedMap::of(self.hash, self.chunks, Chunking::FastCdc2020)?;
+        if let Some((hint, _)) = self.hint {
+            hint.await?;
+        }
+        let map = VerifiedMap::of(self.hash.await.map_err(hash_is_lost)?, self.chunks, Chunking::FastCdc2020)?;
         let digest = map.digest();
         verify(digest)?;
         self.cache.put_map(map).await.map(|()| digest).map_err(|error| match error {
@@ -192,18 +203,39 @@ impl Writer {
 
     async fn store_batch(&mut self, last: bool) -> Result<()> {
         self.settle(MAX_BATCHES_STORING - 1).await?;
+        if !last {
+            self.hint_at_map();
+        }
         let data = Bytes::from(std::mem::take(&mut self.buffer));
-        let mut hash = std::mem::replace(&mut self.hash, Hasher::new(self.function));
         let pieces;
-        (pieces, self.buffer, self.hash) = compute(data.len() as u64, move || {
-            let mut pieces = cut(&data);
-            let rest = if last { None } else { pieces.pop() };
-            pieces.iter().for_each(|piece| hash.update(piece));
-            Ok((pieces, rest.map_or_else(Vec::new, |rest| rest.to_vec()), hash))
+        (pieces, self.buffer) = compute(data.len() as u64, move || {
+            let (mut pieces, mut next) = (cut(&data), Vec::new());
+            if let Some(rest) = pieces.pop_if(|_| !last) {
+                // All at once, since growing would copy it.
+                next.reserve_exact(BATCH + STEP + 1);
+                next.extend_from_slice(&rest);
+            }
+            Ok((pieces, next))
         })
         .await?;
-        self.storing.push_back(Task::spawn(store(self.cache.clone(), self.function, pieces)));
+        let (hashed, hash) = oneshot::channel();
+        let hash = add_to_hash(std::mem::replace(&mut self.hash, hash), pieces.clone(), hashed);
+        let store = store(self.cache.clone(), self.function, pieces);
+        self.storing.push_back(Task::spawn(async { Ok(futures::try_join!(hash, store)?.1) }));
         Ok(())
+    }
+
+    /// Lets a cache that verifies maps itself begin while the rest of the blob is still arriving.
+    fn hint_at_map(&mut self) {
+        let hinted = self.hint.as_ref().map_or(Some(0), |(hint, count)| hint.is_finished().then_some(*count));
+        if hinted.is_some_and(|count| self.chunks.len() >= count + CHUNKS_PER_HINT) {
+            let (cache, start) = (self.cache.clone(), self.chunks.clone());
+            let hint = Task::spawn(async move {
+                cache.expect_map(&start).await;
+                Ok(())
+            });
+            self.hint = Some((hint, self.chunks.len()));
+        }
     }
 
     /// Collects the finished batches, and waits until at most `unfinished` are left.
@@ -216,6 +248,25 @@ impl Writer {
             }
         }
     }
+}
+
+/// Each batch hands the blob's hash on to the next, so that more can be received meanwhile.
+async fn add_to_hash(
+    before: oneshot::Receiver<Hasher>,
+    pieces: Vec<Bytes>,
+    after: oneshot::Sender<Hasher>,
+) -> Result<()> {
+    let mut hash = before.await.map_err(hash_is_lost)?;
+    compute(BATCH as u64, move || {
+        pieces.iter().for_each(|piece| hash.update(piece));
+        _ = after.send(hash);
+        Ok(())
+    })
+    .await
+}
+
+fn hash_is_lost(_: oneshot::error::RecvError) -> Error {
+    Error::Unavailable("an earlier part of the upload has failed".into())
 }
 
 async fn store(cache: SharedCache, function: HashFn, pieces: Vec<Bytes>) -> Result<Vec<Digest>> {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Full};
 use idlecache_gateway::upstream::Transport;
-use idlecache_proto::routes::MAX_BODY;
+use idlecache_proto::routes::{MAX_BODY, RIGHTS_HEADER, TIME_HEADER, VERSION_HEADER};
 use idlecache_shared::engine::Engine;
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::service::{Extension, Services};
@@ -77,7 +77,10 @@ impl FakeHttpApi {
         let lifetime = if fault == Some(Fault::Partial) { fastrand::u64(..150) } else { 24_000 };
         let call = tokio::time::timeout(Duration::from_millis(lifetime), async {
             let Ok(response) = function.oneshot(request).await;
-            let (head, body) = response.into_parts();
+            let (mut head, body) = response.into_parts();
+            for (name, value) in [(VERSION_HEADER, "1"), (RIGHTS_HEADER, "write"), (TIME_HEADER, "0")] {
+                head.headers.insert(name, value.parse().unwrap());
+            }
             Response::from_parts(head, from_a_later_release(body.collect().await.unwrap().to_bytes()))
         });
         match (self.injector.pass(fault, call).await, fault) {

@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 
 use super::calls::{Call, Caller};
 use super::ledger::{Ledger, Subject};
-use super::universe::{SINGLE_ACTIONS, Universe};
+use super::universe::{SINGLE_ACTIONS, Universe, VERSIONS};
 use super::world::{Kind, LAST_NODE_WITHOUT_CACHE, NODES, World};
 
 /// Far more than any series of calls takes if each keeps its deadline.
@@ -36,6 +36,8 @@ impl Tally {
         let counts = self.0.lock();
         let calls = ["hit", "miss", "read", "not found", "missing", "forgery refused", "fault", "full", "death"];
         for what in calls.into_iter().chain([
+            "base lost upstream",
+            "base damaged locally",
             "invalidation",
             "record spoiled",
             "healed",
@@ -111,10 +113,14 @@ impl History<'_> {
                 let span = self.random.u64(span);
                 self.wait(span).await;
             }
-            30..34 if in_cloud => self.damage(),
+            30..34 if in_cloud => {
+                let index = self.random.usize(..self.universe.common + 2);
+                self.damage(index);
+            }
             34..40 if in_cloud => self.heal().await,
             40..43 if in_cloud => self.change_retention(),
             43..53 => self.rebuild().await,
+            53..63 if self.world.has_local_cache() => self.next_version().await,
             _ => {
                 let calls = (0..self.random.usize(1..6))
                     .map(|_| (self.random.usize(..NODES), self.pick_call(), self.random.u64(..200)));
@@ -152,6 +158,28 @@ impl History<'_> {
             calls.push((if random.bool() { node } else { random.usize(..NODES) }, call, start));
         }
         self.make_calls(calls).await;
+    }
+
+    /// The gateway with the local cache has one version, and then sends or fetches the other, whatever became of its base.
+    async fn next_version(&mut self) {
+        let ([old, new], gateway) = (if self.random.bool() { VERSIONS } else { [VERSIONS[1], VERSIONS[0]] }, NODES - 1);
+        self.make_calls(vec![(gateway, Call::Upload(old), 0), (gateway, Call::Read(old, 0, Encoding::Plain), 1000)])
+            .await;
+        self.world.spoil_locally(self.universe.items[new].digest, true);
+        match self.random.u8(..4) {
+            0 => {
+                self.tally.count("base lost upstream");
+                self.damage(old);
+            }
+            1 => {
+                self.tally.count("base damaged locally");
+                self.world.spoil_locally(self.universe.items[old].digest, false);
+            }
+            _ => {}
+        }
+        let writer = self.random.choice([0, gateway]).unwrap();
+        self.make_calls(vec![(writer, Call::Upload(new), 0), (gateway, Call::Read(new, 0, Encoding::Plain), 1000)])
+            .await;
     }
 
     fn pick_call(&mut self) -> Call {
@@ -320,8 +348,7 @@ impl History<'_> {
         }
     }
 
-    fn damage(&mut self) {
-        let index = self.random.usize(..self.universe.common + 2);
+    fn damage(&mut self, index: usize) {
         self.log.push(format!("damage item {index}"));
         self.world.damage(self.universe.items[index].digest);
         let ledger = self.ledger.get_mut();

@@ -19,6 +19,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use idlecache_gateway::read_ahead::{BYTES, RESULTS};
+use idlecache_shared::meter::{DOWN, UP};
 
 use self::history::Tally;
 use self::universe::Universe;
@@ -55,5 +56,6 @@ fn no_history_breaks_a_promise() {
     if seeds.end - seeds.start >= QUICK_SEEDS.end {
         tally.assert_everything_happened();
         assert!(read_ahead.iter().all(|used| *used > 100), "too little was read ahead");
+        assert!([&UP, &DOWN].iter().all(|flow| flow.spared_by_deltas.get() > 1 << 19), "too few deltas moved");
     }
 }

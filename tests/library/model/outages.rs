@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::future::join_all;
 use http::{HeaderMap, Response};
-use idlecache_gateway::upstream::{Client, Transport, Upstream};
+use idlecache_gateway::upstream::{Client, DeltaMode, Transport, Upstream};
 use idlecache_proto::bytestream::ReadRequest;
 use idlecache_proto::bytestream::byte_stream_server::ByteStream;
 use idlecache_proto::reapi;
@@ -180,7 +180,12 @@ fn strained(world: &World, cold_start: Duration, throttled_percent: u8) -> Share
     let (round_trip, free, warm) =
         (Duration::from_millis(300), Mutex::new(Instant::now()), Instant::now() + cold_start);
     let link = Strained { api: world.api(), round_trip, bytes_a_second: 250_000, free, warm, throttled_percent };
-    Arc::new(Upstream::new(Arc::new(Client::over(Arc::new(link), ENDPOINT, credentials())), None, world.clock.clone()))
+    Arc::new(Upstream::new(
+        Arc::new(Client::over(Arc::new(link), ENDPOINT, credentials())),
+        None,
+        DeltaMode::Never,
+        world.clock.clone(),
+    ))
 }
 
 #[tokio::test(start_paused = true)]

@@ -14,6 +14,8 @@ pub const INLINE_LIMIT: usize = 200;
 /// The actions that are not part of a build, and those that are.
 pub const SINGLE_ACTIONS: usize = 3;
 pub const BUILD: usize = 10;
+/// Two items that differ little, so that either can move as a delta against the other.
+pub const VERSIONS: [usize; 2] = [4, 5];
 pub const SCOPE: &str = "pr";
 /// The faster of the two.
 const FUNCTION: HashFn = HashFn::Blake3;
@@ -67,6 +69,7 @@ impl Universe {
         // In a record, in an object, and in one that a gateway reads through a URL.
         let sizes = [20, 150, 300, 5 * KIB, 130 * KIB, 140 * KIB];
         let mut items: Vec<Item> = (0..).zip(sizes).map(|(seed, size)| whole(noise(seed, size))).collect();
+        items[VERSIONS[1]] = whole([&noise(5, 10 * KIB)[..], &items[VERSIONS[0]].plain].concat().into());
         let chunks = |indexes: &[usize]| indexes.iter().map(|index| items[*index].chunks[0].clone()).collect();
         let streamed = cut(&[&vec![0; MAX_CHUNK][..], &items[3].plain].concat().into());
         let larges = [

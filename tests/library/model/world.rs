@@ -7,7 +7,7 @@ use idlecache_gateway::embedded::Embedded;
 use idlecache_gateway::guarded;
 use idlecache_gateway::read_ahead::ReadAhead;
 use idlecache_gateway::token_folder::TokenFolder;
-use idlecache_gateway::upstream::{Client, LocalCache, Upstream};
+use idlecache_gateway::upstream::{Client, DeltaMode, LocalCache, Upstream};
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{Clock, DAY, HOUR, Seconds};
 use idlecache_shared::content::Digest;
@@ -52,7 +52,7 @@ pub struct World {
 impl World {
     pub fn new(kind: Kind, retention: Seconds) -> Self {
         let (clock, memory) = (TestClock::new(), MemoryStore::with_retention(retention));
-        let dir = (kind == Kind::Embedded || fastrand::u8(..10) == 0).then(|| tempfile::tempdir().unwrap());
+        let dir = (kind == Kind::Embedded || fastrand::u8(..4) == 0).then(|| tempfile::tempdir().unwrap());
         let embedded = dir
             .as_ref()
             .filter(|_| kind == Kind::Embedded)
@@ -94,8 +94,8 @@ impl World {
 
         let client = Client::over(Arc::new(self.api()), ENDPOINT, credentials());
         let dir = self.dir.as_ref().filter(|_| node > LAST_NODE_WITHOUT_CACHE);
-        let local = dir.map(|dir| LocalCache::open(dir.path(), 300 * 1024).unwrap());
-        Arc::new(Upstream::new(Arc::new(client), local, self.clock.clone()))
+        let local = dir.map(|dir| LocalCache::open(dir.path(), 500 * 1024).unwrap());
+        Arc::new(Upstream::new(Arc::new(client), local, DeltaMode::Always, self.clock.clone()))
     }
 
     pub fn api(&self) -> FakeHttpApi {
@@ -150,6 +150,22 @@ impl World {
         let state = self.memory.state();
         // An invalidation is remembered for ten years.
         files + state.objects.len() + state.records.keys().filter(|key| !key.as_str().contains("/era/")).count()
+    }
+
+    pub fn has_local_cache(&self) -> bool {
+        self.kind != Kind::Embedded && self.dir.is_some()
+    }
+
+    /// Deletes or corrupts a blob's file in the local cache, if it has one.
+    pub fn spoil_locally(&self, digest: Digest, is_deleted: bool) {
+        let (hex, local) = (digest.hex(), self.dir.as_ref().unwrap().path().join("local"));
+        let path = local.join(&hex[..2]).join(format!("v1.{}.{hex}.{}", digest.function().name(), digest.size()));
+        if is_deleted {
+            _ = std::fs::remove_file(path);
+        } else if let Ok(mut bytes) = std::fs::read(&path) {
+            bytes[1000] ^= 1;
+            std::fs::write(path, bytes).unwrap();
+        }
     }
 
     /// Deletes or corrupts a blob's object or record, if it has one.

@@ -31,10 +31,13 @@ fn rpc_row(route: Route) -> Level {
         "GetCapabilities" | "GetActionResult" | "GetResults" | "Describe" | "FindMissingBlobs" | "BatchReadBlobs" => {
             Level::Read
         }
+        "GetDeltas" => Level::Read,
         "GetTree" | "SplitBlob" | "GetChunkMapping" | "Check" | "Fetch" | "GetMap" | "Read" | "QueryWriteStatus" => {
             Level::Read
         }
-        "BatchUpdateBlobs" | "SpliceBlob" | "RegisterChunkMapping" | "SpliceStep" | "Write" => Level::WriteBlobs,
+        "BatchUpdateBlobs" | "SpliceBlob" | "RegisterChunkMapping" | "SpliceStep" | "PutDeltas" | "Write" => {
+            Level::WriteBlobs
+        }
         "UpdateActionResult" | "PutResults" | "Invalidate" => Level::WriteResults,
         _ => panic!("{route:?} has no row"),
     }

@@ -3,6 +3,7 @@
 mod access;
 mod bill;
 mod connections;
+mod deltas;
 mod doctor;
 mod drift;
 mod faults;

@@ -133,6 +133,10 @@ impl Cache for ReadingAhead {
         self.cache.put_chunks(chunks).await
     }
 
+    async fn expect_map(&self, start: &[Digest]) {
+        self.cache.expect_map(start).await
+    }
+
     fn check_size(&self, size: u64) -> Result<()> {
         self.cache.check_size(size)
     }

@@ -34,6 +34,7 @@ impl Stats {
             moved.with_label_values(&[direction]).inc_by(bytes.moved as f64);
             saved.with_label_values(&[direction, "chunking"]).inc_by(bytes.saved_by_chunking as f64);
             saved.with_label_values(&[direction, "compression"]).inc_by(bytes.saved_by_compression as f64);
+            saved.with_label_values(&[direction, "deltas"]).inc_by(bytes.saved_by_deltas as f64);
         }
         let results =
             counter("idlecache_read_ahead_results_total", "Results fetched before a client asked.", &["state"])?;

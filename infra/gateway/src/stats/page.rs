@@ -101,11 +101,11 @@ fn chart(report: &Report) -> Markup {
 fn bytes(report: &Report) -> Markup {
     html! {
         table #bytes {
-            tr { th {} th.number { "Moved" } th.number { "Saved by chunking" } th.number { "By compression" } }
+            tr { th {} th.number { "Moved" } th.number { "Saved by chunking" } th.number { "By compression" } th.number { "By deltas" } }
             @for (name, bytes) in [("Up", report.up), ("Down", report.down)] {
                 tr {
                     td { (name) }
-                    @for count in [bytes.moved, bytes.saved_by_chunking, bytes.saved_by_compression] {
+                    @for count in [bytes.moved, bytes.saved_by_chunking, bytes.saved_by_compression, bytes.saved_by_deltas] {
                         td.number { (size(count)) }
                     }
                 }

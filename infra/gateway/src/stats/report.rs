@@ -46,6 +46,9 @@ pub struct Bytes {
     pub moved: u64,
     pub saved_by_chunking: u64,
     pub saved_by_compression: u64,
+    /// Absent in the JSON of the first releases.
+    #[serde(default)]
+    pub saved_by_deltas: u64,
 }
 
 /// What was fetched before a client asked, and how much of that one then asked for. Bytes are counted uncompressed.
@@ -120,6 +123,7 @@ impl Bytes {
             moved: flow.moved.get(),
             saved_by_chunking: flow.reused.get(),
             saved_by_compression: flow.compressed_away.get(),
+            saved_by_deltas: flow.spared_by_deltas.get(),
         }
     }
 }

@@ -54,7 +54,14 @@ impl Report {
         for (direction, bytes) in [("up", self.up), ("down", self.down)] {
             let [moved, chunking, compression] =
                 [bytes.moved, bytes.saved_by_chunking, bytes.saved_by_compression].map(size);
-            lines.push(format!("{moved} {direction}; saved {chunking} by chunking and {compression} by compression"));
+            let deltas = if bytes.saved_by_deltas > 0 {
+                format!(", {} by deltas", size(bytes.saved_by_deltas))
+            } else {
+                String::new()
+            };
+            lines.push(format!(
+                "{moved} {direction}; saved {chunking} by chunking{deltas} and {compression} by compression"
+            ));
         }
         let ReadAhead { results, results_used, bytes, bytes_used } = self.read_ahead;
         if results > 0 || bytes > 0 {

@@ -142,6 +142,10 @@ impl Client {
         self.0.greeting.lock().as_ref().map_or(Caller::anonymous(Rights::Write), |greeting| greeting.caller.clone())
     }
 
+    pub(super) fn knows_deltas(&self) -> bool {
+        self.0.greeting.lock().as_ref().is_some_and(|greeting| greeting.knows_deltas)
+    }
+
     /// Tries the URL and the token. A fault means that neither is known to be wrong.
     pub async fn greet(&self) -> Result<Greeting> {
         self.greet_at(routes::GET_CAPABILITIES, grpc_web::request(&GetCapabilitiesRequest::default())).await
@@ -279,8 +283,9 @@ impl Client {
                 prefix: text(routes::PREFIX_HEADER).and_then(|prefix| parse_prefix(prefix).ok()),
                 expires: text(routes::EXPIRES_HEADER).and_then(|moment| moment.parse().ok()),
             };
+            let knows_deltas = text(routes::TIME_HEADER).is_some();
             let stores = text(routes::STORES_HEADER).and_then(StoreNames::parse);
-            *self.0.greeting.lock() = Some(Greeting { version: version.to_owned(), caller, stores });
+            *self.0.greeting.lock() = Some(Greeting { version: version.to_owned(), caller, stores, knows_deltas });
         }
         match grpc_web::reply(response.headers(), response.body().clone()) {
             Some(reply) => reply.map_err(|it| Failure::Status(status::to_error(it.code(), it.message().to_owned()))),

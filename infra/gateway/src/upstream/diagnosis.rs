@@ -33,7 +33,8 @@ impl Client {
     /// Reads a blob that has an object through a presigned URL.
     pub async fn read_directly(&self, digest: Digest) -> Result<()> {
         let (digest_function, digests) = (digest.function().to_wire(), wire::from_digests(&[digest]));
-        let request = FetchRequest { digest_function, digests, link_above: 0, links_only: true };
+        let request =
+            FetchRequest { digest_function, digests, link_above: 0, links_only: true, sketch_up_to_percent: 0 };
         let url = match self
             .call::<FetchResponse>(Class::Read, routes::FETCH, request)
             .await?

@@ -1,6 +1,7 @@
 //! Reads blobs from the nearest place that has them: memory, the local cache, S3, a function.
 
 use std::collections::HashMap;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,13 +10,15 @@ use idlecache_proto::extension::get_results_response::Offer;
 use idlecache_proto::extension::{FetchRequest, FetchResponse};
 use idlecache_proto::routes;
 use idlecache_shared::cache::{Cache, Depth};
-use idlecache_shared::content::{Blob, Digest, HashFn, distinct};
+use idlecache_shared::content::{Blob, Digest, HashFn, distinct, total_size};
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::limits::KIB;
 use idlecache_shared::meter::DOWN;
 use idlecache_shared::singleflight::SingleFlight;
 use idlecache_shared::task::{compute, concurrently};
 use idlecache_shared::{timeouts, wire};
+use lru::LruCache;
+use parking_lot::Mutex;
 
 use super::batcher::{Batcher, one_each};
 use super::presigned::{PresignedFailure, PresignedReads};
@@ -24,6 +27,7 @@ use super::{Class, Client, Upstream, garbled};
 /// For a shorter object, a second round trip costs more time than the detour through Lambda.
 const LINK_ABOVE: u64 = 128 * KIB as u64;
 const CONCURRENT_BLOBS: usize = 128;
+const COUNTED: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Want {
@@ -36,11 +40,18 @@ pub struct Downloader {
     fetches: Batcher<(HashFn, Want), Digest, Option<Outcome>>,
     running: SingleFlight<Digest, Result<Blob>>,
     pub(super) links: Arc<PresignedReads>,
+    /// Chunks that went into the local cache ahead of their read, which therefore saves nothing.
+    counted: Mutex<LruCache<Digest, ()>>,
 }
 
 impl Downloader {
     pub fn new(client: &Arc<Client>, links: Arc<PresignedReads>) -> Self {
-        Self { fetches: Batcher::new(client, fetch), running: SingleFlight::default(), links }
+        Self {
+            fetches: Batcher::new(client, fetch),
+            running: SingleFlight::default(),
+            links,
+            counted: Mutex::new(LruCache::new(COUNTED)),
+        }
     }
 
     async fn ask(&self, digests: &[Digest], want: Want) -> Result<Vec<Option<Outcome>>> {
@@ -75,6 +86,7 @@ async fn fetch(
             digests: wire::from_digests(&open),
             link_above,
             links_only,
+            sketch_up_to_percent: 0,
         };
         let (reply, asked): (FetchResponse, _) = (client.call(Class::Read, routes::FETCH, request).await?, open.len());
         outcomes
@@ -129,7 +141,7 @@ impl Upstream {
     async fn read_locally(&self, digests: &[Digest]) -> Vec<Blob> {
         let Some(local) = self.local.as_ref().filter(|_| !digests.is_empty()) else { return Vec::new() };
         let (blobs, unconfirmed) = local.get(digests.to_vec()).await;
-        DOWN.reuse(blobs.iter().map(Blob::digest));
+        DOWN.reuse(blobs.iter().map(Blob::digest).filter(|digest| self.downloads.counted.lock().pop(digest).is_none()));
         // Upstream must hear of a use now and then, or it would let the blob expire.
         if !unconfirmed.is_empty()
             && let Ok(Ok(_)) =
@@ -141,6 +153,15 @@ impl Upstream {
     }
 
     async fn download(&self, digests: Vec<Digest>) -> Result<Vec<Result<Blob>>> {
+        let rebuilt = self.download_deltas(&digests).await?;
+        let mut found: HashMap<_, _> = rebuilt.into_iter().map(|blob| (blob.digest(), Ok(blob))).collect();
+        let others: Vec<Digest> = digests.iter().copied().filter(|digest| !found.contains_key(digest)).collect();
+        found.extend(others.iter().copied().zip(self.download_whole(others.clone()).await?));
+        self.keep_locally(found.values().flatten().cloned().collect()).await?;
+        Ok(digests.iter().map(|digest| found[digest].clone()).collect())
+    }
+
+    async fn download_whole(&self, digests: Vec<Digest>) -> Result<Vec<Result<Blob>>> {
         let links = &self.downloads.links;
         let want = if links.are_usable() { Want::Either } else { Want::Bytes };
         let prepared: Vec<_> =
@@ -153,9 +174,7 @@ impl Upstream {
         let take = |(digest, offer)| async move { Ok(self.take(digest, offer).await) };
         let blobs = concurrently(CONCURRENT_BLOBS, digests.into_iter().zip(offers), take).await?;
         blobs.iter().flatten().for_each(|blob| DOWN.carry(blob));
-        if let Some(local) = &self.local {
-            local.put(blobs.iter().filter_map(|blob| blob.clone().ok()).collect()).await;
-        }
+
         Ok(blobs)
     }
 
@@ -187,12 +206,19 @@ impl Upstream {
     /// Gets the URLs of many chunks in one call. Without them, the reads ask for their own.
     pub(super) async fn prepare_links(&self, chunks: &[Digest]) {
         let links = &self.downloads.links;
+        let all = total_size(chunks.iter().copied());
         let mut chunks =
             distinct(chunks.iter().copied().filter(|it| it.size() > LINK_ABOVE && links.kept(*it).is_none()));
         if let Some(local) = &self.local {
             chunks = local.lacking(chunks).await;
         }
-        if links.are_usable() {
+        let lacking = total_size(chunks.iter().copied());
+        if lacking <= wire::EXPANDED_PER_CALL && self.deltas_down().await.is_some() {
+            // A reader would wait for each of a few scattered deltas in turn. Otherwise, its own calls bring URLs too.
+            if lacking <= all / 4 && self.read_blobs(&chunks).await.is_ok() {
+                chunks.into_iter().for_each(|chunk| _ = self.downloads.counted.lock().put(chunk, ()));
+            }
+        } else if links.are_usable() {
             for (chunk, offer) in chunks.iter().zip(self.downloads.ask(&chunks, Want::Link).await.unwrap_or_default()) {
                 if let Some(Outcome::Url(url)) = offer {
                     links.keep(*chunk, url);

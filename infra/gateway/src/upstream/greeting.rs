@@ -11,6 +11,8 @@ pub struct Greeting {
     pub version: String,
     pub caller: Caller,
     pub stores: Option<StoreNames>,
+    /// Whether they know deltas and the starts of splices, which those of the first releases don't.
+    pub knows_deltas: bool,
 }
 
 #[derive(Clone, Debug)]

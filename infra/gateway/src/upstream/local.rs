@@ -37,6 +37,19 @@ impl LocalCache {
         Ok(Self(Arc::new(folder)))
     }
 
+    pub(super) fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    pub(super) fn max_size(&self) -> u64 {
+        self.0.max_size
+    }
+
+    /// It may wait for the disk.
+    pub(super) fn has(&self, digest: Digest) -> bool {
+        self.0.file(digest).exists()
+    }
+
     /// The blobs that are here and intact, and those of them whose use upstream should hear of.
     pub(super) async fn get(&self, digests: Vec<Digest>) -> (Vec<Blob>, Vec<Digest>) {
         self.with_folder(move |folder| {
@@ -52,6 +65,9 @@ impl LocalCache {
     }
 
     pub(super) async fn lacking(&self, digests: Vec<Digest>) -> Vec<Digest> {
+        if digests.is_empty() {
+            return digests;
+        }
         self.with_folder(move |folder| digests.into_iter().filter(|it| !folder.file(*it).exists()).collect()).await
     }
 

@@ -3,14 +3,14 @@
 mod batcher;
 mod client;
 mod credentials;
+mod deltas;
 mod diagnosis;
 mod downloads;
 mod greeting;
 mod grpc_web;
-
+mod link;
 mod local;
 mod presigned;
-
 mod recent;
 mod results;
 mod siblings;
@@ -41,6 +41,8 @@ use self::batcher::Batcher;
 use self::client::Class;
 pub use self::client::Client;
 pub use self::credentials::{Credentials, TokenSource};
+pub use self::deltas::DeltaMode;
+use self::deltas::{Bases, Deltas};
 use self::downloads::Downloader;
 pub use self::greeting::{Greeting, StoreNames, parse_url};
 pub use self::local::LocalCache;
@@ -57,6 +59,8 @@ const DIGESTS_PER_CHECK: usize = 1000;
 pub struct Upstream {
     client: Arc<Client>,
     local: Option<LocalCache>,
+    /// `None` without a local cache.
+    deltas: Option<Deltas>,
     recent: Arc<Recent>,
     /// Each says whether a blob is present.
     finders: Batcher<(HashFn, Depth), Digest, bool>,
@@ -68,16 +72,18 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    pub fn new(client: Arc<Client>, local: Option<LocalCache>, clock: Arc<dyn Clock>) -> Self {
+    pub fn new(client: Arc<Client>, local: Option<LocalCache>, deltas: DeltaMode, clock: Arc<dyn Clock>) -> Self {
         let links = Arc::new(PresignedReads::new(client.transport()));
-        Self::sharing(client, local, Arc::new(Recent::new(clock)), links)
+        let bases = local.clone().map(|local| Bases::new(deltas, local));
+        Self::sharing(client, local, bases, Arc::new(Recent::new(clock)), links)
     }
 
     /// The same cache for another caller, whose calls go in batches of their own. The two share only what they know of
     /// blobs, which every reader may read. So it may be used only once upstream has accepted the token.
     pub fn with_token(&self, token: Token) -> Self {
         let client = Arc::new(self.client.with_token(token));
-        Self::sharing(client, self.local.clone(), self.recent.clone(), self.downloads.links.clone())
+        let bases = self.deltas.as_ref().map(|deltas| deltas.bases.clone());
+        Self::sharing(client, self.local.clone(), bases, self.recent.clone(), self.downloads.links.clone())
     }
 
     pub fn client(&self) -> &Client {
@@ -87,11 +93,13 @@ impl Upstream {
     fn sharing(
         client: Arc<Client>,
         local: Option<LocalCache>,
+        bases: Option<Arc<Bases>>,
         recent: Arc<Recent>,
         links: Arc<PresignedReads>,
     ) -> Self {
         Self {
             local,
+            deltas: bases.map(|bases| Deltas::new(&client, bases)),
             recent,
             finders: Batcher::new(&client, find),
             finding: SingleFlight::default(),
@@ -203,6 +211,10 @@ impl Cache for Upstream {
 
     async fn put_blobs(&self, blobs: Vec<Blob>) -> Result<()> {
         self.upload_blobs(blobs).await
+    }
+
+    async fn expect_map(&self, start: &[Digest]) {
+        self.upload_start(start).await;
     }
 
     async fn get_map(&self, digest: Digest, depth: Depth) -> Result<ChunkMap> {

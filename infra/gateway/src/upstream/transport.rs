@@ -7,14 +7,15 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, header};
-use idlecache_proto::routes::MAX_BODY;
+use idlecache_proto::routes::{MAX_BODY, TIME_HEADER};
 use idlecache_shared::access::Token;
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::{settings, timeouts};
 use parking_lot::Mutex;
 use reqwest::{ClientBuilder, RequestBuilder};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
+use super::link::Link;
 use crate::limiter::BULK;
 
 /// Of a body that is longer than allowed, a reply has only some prefix that is also longer. An error has no URL in it.
@@ -25,10 +26,18 @@ pub trait Transport: Send + Sync + 'static {
     async fn post(&self, url: &str, headers: HeaderMap, body: Bytes, usual: Duration) -> Result<Response<Bytes>>;
 
     async fn get(&self, url: &str, max_length: usize) -> Result<Response<Bytes>>;
+
+    /// As far as the requests so far have shown.
+    fn is_near_and_fast(&self) -> bool {
+        false
+    }
 }
 
 /// With the system's trust roots and proxy variables.
-pub struct Https(Mutex<Arc<Pools>>);
+pub struct Https {
+    pools: Mutex<Arc<Pools>>,
+    link: Link,
+}
 
 /// Two, since HTTP/2 would put a lookup on one connection with bulk bytes, and so behind them.
 struct Pools {
@@ -52,7 +61,7 @@ impl Pools {
 impl Https {
     pub fn new() -> Result<Self> {
         _ = crypto_provider().install_default();
-        Ok(Self(Mutex::new(Pools::new()?)))
+        Ok(Self { pools: Mutex::new(Pools::new()?), link: Link::default() })
     }
 
     pub async fn get_as(&self, url: &str, token: &Token, max_length: usize) -> Result<Response<Bytes>> {
@@ -61,24 +70,31 @@ impl Https {
         }
         let headers = bearer(token)?;
         let request = |pools: &Pools| pools.small.get(url).headers(headers.clone());
-        self.exchange(request, timeouts::SLOW, timeouts::TOKEN, max_length).await
+        self.exchange(request, 0, timeouts::SLOW, timeouts::TOKEN, max_length).await
     }
 
     async fn exchange(
         &self,
         request: impl Fn(&Pools) -> RequestBuilder,
+        sent: usize,
         usual: Duration,
         limit: Duration,
         max_length: usize,
     ) -> Result<Response<Bytes>> {
         let too_slow = |_| Error::Unavailable("no answer came in time".into());
+        let start = Instant::now();
         let mut response = timeout(limit, self.send(request, usual)).await.map_err(too_slow)??;
+        let (until_reply, in_function) = (start.elapsed(), response.headers().get(TIME_HEADER));
+        if let Some(milliseconds) = in_function.and_then(|it| it.to_str().ok()?.parse().ok()) {
+            self.link.note_call(sent, until_reply.saturating_sub(Duration::from_millis(milliseconds)));
+        }
         let mut body = Vec::with_capacity(response.content_length().unwrap_or(0).min(max_length as u64) as usize);
         while body.len() <= max_length
             && let Some(piece) = timeout(timeouts::STALL, response.chunk()).await.map_err(too_slow)?.map_err(broken)?
         {
             body.extend_from_slice(&piece);
         }
+        self.link.note_body(body.len(), start.elapsed() - until_reply);
         let mut reply = Response::new(body.into());
         (*reply.status_mut(), *reply.headers_mut()) = (response.status(), std::mem::take(response.headers_mut()));
         Ok(reply)
@@ -87,13 +103,13 @@ impl Https {
     /// If the reply is late, its connection may have died without a word, and the pool's others with it. So all later
     /// requests get new ones, and this one is sent again on such a one. The first reply counts.
     async fn send(&self, request: impl Fn(&Pools) -> RequestBuilder, usual: Duration) -> Result<reqwest::Response> {
-        let pools = self.0.lock().clone();
+        let pools = self.pools.lock().clone();
         let mut first = pin!(request(&pools).send());
         if let Ok(reply) = timeout(usual, &mut first).await {
             return reply.map_err(broken);
         }
         let second = {
-            let mut current = self.0.lock();
+            let mut current = self.pools.lock();
             if Arc::ptr_eq(&current, &pools) {
                 *current = Pools::new()?;
             }
@@ -130,10 +146,15 @@ impl Transport for Https {
             let client = if body.len() > BULK { &pools.bulk } else { &pools.small };
             client.post(url).headers(headers.clone()).body(body.clone())
         };
-        self.exchange(request, usual, timeouts::UPSTREAM_ATTEMPT + timeouts::transfer(body.len()), MAX_BODY).await
+        self.exchange(request, body.len(), usual, timeouts::UPSTREAM_ATTEMPT + timeouts::transfer(body.len()), MAX_BODY)
+            .await
     }
 
     async fn get(&self, url: &str, max_length: usize) -> Result<Response<Bytes>> {
-        self.exchange(|pools| pools.bulk.get(url), timeouts::SLOW, 2 * timeouts::SLOW, max_length).await
+        self.exchange(|pools| pools.bulk.get(url), 0, timeouts::SLOW, 2 * timeouts::SLOW, max_length).await
+    }
+
+    fn is_near_and_fast(&self) -> bool {
+        self.link.is_near_and_fast()
     }
 }

@@ -1,6 +1,7 @@
 //! Sends upstream the blobs and maps that it lacks.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use idlecache_proto::extension::{SpliceStepRequest, SpliceStepResponse};
@@ -15,9 +16,13 @@ use idlecache_shared::meter::UP;
 use idlecache_shared::singleflight::SingleFlight;
 use idlecache_shared::task::{compute, concurrently};
 use idlecache_shared::{status, wire};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use tonic::Code;
 
 use super::batcher::{Batcher, one_each};
+use super::deltas::Delta;
 use super::siblings::Siblings;
 use super::{Class, Client, Upstream};
 
@@ -28,11 +33,14 @@ const BLOBS_PER_CALL: usize = 500;
 const MAX_EXPANSION: usize = 4;
 /// A step verifies 64 MiB at the very least.
 const MAX_SPLICE_STEPS: usize = 300;
+const STARTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 pub struct Uploader {
     batches: Batcher<HashFn, Blob, Result<()>>,
     blobs: SingleFlight<Digest, ()>,
     maps: SingleFlight<ChunkMap, ()>,
+    /// By a blob's first chunk: how many of its chunks a function has hashed. A wrong count only costs time.
+    hashed: Mutex<LruCache<Digest, usize>>,
     pub siblings: Siblings,
 }
 
@@ -42,6 +50,7 @@ impl Uploader {
             batches: Batcher::new(client, send),
             blobs: SingleFlight::default(),
             maps: SingleFlight::default(),
+            hashed: Mutex::new(LruCache::new(STARTS)),
             siblings: Siblings::new(),
         }
     }
@@ -87,26 +96,65 @@ impl Upstream {
                 _ => absent.push(blobs[digest].clone()),
             }
         }
-        let missing = self.ask_missing(&unknown, Depth::Objects).await?;
-        for digest in unknown {
-            if missing.contains(&digest) { &mut absent } else { &mut stored }.push(blobs[&digest].clone());
-        }
+        // What the local cache lacks is most likely new upstream too, so it is made ready while upstream is asked.
+        let likely_new = if let Some(local) = &self.local { local.lacking(unknown.clone()).await } else { Vec::new() };
+        absent.extend(likely_new.iter().map(|digest| blobs[digest].clone()));
+        let (missing, mut ready) =
+            futures::try_join!(self.ask_missing(&unknown, Depth::Objects), self.prepare(absent))?;
+        let present: HashSet<Digest> = unknown.into_iter().filter(|digest| !missing.contains(digest)).collect();
+        ready.retain(|(blob, _)| !present.contains(&blob.digest()));
+        stored.extend(present.iter().map(|digest| blobs[digest].clone()));
+        let likely_new = HashSet::from_iter(likely_new);
+        let others = missing.difference(&likely_new);
+        ready.extend(self.prepare(others.map(|digest| blobs[digest].clone()).collect()).await?);
 
-        let absent = concurrently(8, absent, |blob| compute(blob.digest().size(), || blob.packed())).await?;
+        let (absent, wait) =
+            (Vec::from_iter(ready.iter().map(|it| it.0.clone())), self.uploads.siblings.arrived(&digests));
+        let (mut whole, mut deltas) = (Vec::new(), Vec::new());
+        for (blob, delta) in ready {
+            if let Some(delta) = delta { deltas.push((blob, delta)) } else { whole.push(blob) }
+        }
+        let as_deltas = async { self.send_whole(self.send_deltas(deltas).await?, None).await };
+        futures::try_join!(self.send_whole(whole, wait), as_deltas)?;
+        UP.reuse(stored.iter().map(Blob::digest));
+        self.recent.note(losses, absent.iter().map(|blob| (blob.digest(), true)));
+        self.keep_locally(stored.into_iter().chain(absent).collect()).await?;
+        Ok(vec![(); digests.len()])
+    }
+
+    /// Compresses each blob, and makes its delta if that is the better way to send it.
+    async fn prepare(&self, blobs: Vec<Blob>) -> Result<Vec<(Blob, Option<Delta>)>> {
+        let blobs = concurrently(8, blobs, |blob| compute(blob.digest().size(), || blob.packed())).await?;
+        let mut deltas = self.make_deltas(&blobs).await?;
+        Ok(blobs.iter().map(|blob| (blob.clone(), deltas.remove(&blob.digest()))).collect())
+    }
+
+    async fn send_whole(&self, blobs: Vec<Blob>, wait: Option<Instant>) -> Result<()> {
         let item = |blob: &Blob| {
-            let bytes = blob.frame().unwrap_or(blob.plain()).len().max(blob.plain().len().div_ceil(MAX_EXPANSION));
+            let bytes = blob.stored().len().max(blob.plain().len().div_ceil(MAX_EXPANSION));
             (blob.digest().function(), blob.clone(), (bytes + KIB / 8).max(wire::ROOM / BLOBS_PER_CALL))
         };
-        let (items, wait) = (absent.iter().map(item).collect(), self.uploads.siblings.arrived(&digests));
+        self.uploads
+            .batches
+            .run_after(wait, blobs.iter().map(item).collect())
+            .await?
+            .into_iter()
+            .collect::<Result<()>>()?;
+        blobs.iter().for_each(|blob| UP.carry(blob));
+        Ok(())
+    }
 
-        self.uploads.batches.run_after(wait, items).await?.into_iter().collect::<Result<()>>()?;
-        UP.reuse(stored.iter().map(Blob::digest));
-        absent.iter().for_each(|blob| UP.carry(blob));
-        self.recent.note(losses, absent.iter().map(|blob| (blob.digest(), true)));
-        if let Some(local) = &self.local {
-            local.put(stored.into_iter().chain(absent).collect()).await;
+    /// Has a function hash the chunks so far, so that little is left to do when the map comes. If that fails, more is.
+    pub(super) async fn upload_start(&self, chunks: &[Digest]) {
+        let Some(first) = chunks.first().filter(|_| self.client.knows_deltas()) else { return };
+        let size = chunks.iter().map(|chunk| chunk.size()).sum();
+        let step = async {
+            let start = ChunkMap::new(first.with_size(size), chunks.to_vec(), Default::default())?;
+            self.splice_step(&start, true).await
+        };
+        if step.await == Ok(true) {
+            self.uploads.hashed.lock().put(*first, chunks.len());
         }
-        Ok(vec![(); digests.len()])
     }
 
     pub(super) async fn upload_map(&self, map: &ChunkMap) -> Result<()> {
@@ -115,16 +163,29 @@ impl Upstream {
 
     async fn splice_in_steps(&self, map: &ChunkMap) -> Result<()> {
         let (digest, losses) = (map.digest(), self.recent.losses());
-        let (document, parts) = wire::from_document(digest.function(), map.encode().into()).await?;
-        self.upload_blobs(parts).await?;
-        let digest_function = digest.function().to_wire();
-        let request = SpliceStepRequest { digest_function, digest: wire::from_digests(&[digest]), map: Some(document) };
         for _ in 0..MAX_SPLICE_STEPS {
-            if self.client.call::<SpliceStepResponse>(Class::Long, routes::SPLICE_STEP, request.clone()).await?.done {
+            if self.splice_step(map, false).await? {
                 self.recent.note(losses, [(digest, true)]);
                 return Ok(());
             }
         }
         Err(Error::Unavailable(format!("upstream makes no progress in verifying {digest}")))
+    }
+
+    /// Whether it is done.
+    async fn splice_step(&self, map: &ChunkMap, is_start: bool) -> Result<bool> {
+        let (digest, function) = (wire::from_digests(&[map.digest()]), map.digest().function());
+        let (document, parts) = wire::from_document(function, map.encode().into()).await?;
+        self.upload_blobs(parts).await?;
+        let hashed = map.chunks().first().and_then(|first| self.uploads.hashed.lock().get(first).copied());
+        let hashed_chunks = hashed.unwrap_or(0) as u32;
+        let request = SpliceStepRequest {
+            digest_function: function.to_wire(),
+            digest,
+            map: Some(document),
+            is_start,
+            hashed_chunks,
+        };
+        Ok(self.client.call::<SpliceStepResponse>(Class::Long, routes::SPLICE_STEP, request).await?.done)
     }
 }

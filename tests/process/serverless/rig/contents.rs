@@ -19,7 +19,7 @@ pub struct Contents {
     pub action: reapi::Digest,
 }
 
-fn packed(digest: &reapi::Digest) -> Bytes {
+pub fn packed(digest: &reapi::Digest) -> Bytes {
     [hex::decode(&digest.hash).unwrap(), digest.size_bytes.to_le_bytes().to_vec()].concat().into()
 }
 
@@ -103,7 +103,17 @@ impl Contents {
             routes::GET_MAP => body(GetMapRequest { digest_function, digest: packed(&large), check: true }),
             routes::SPLICE_STEP => {
                 let map = [0].into_iter().chain(chunk_digests.iter().flat_map(packed)).collect();
-                body(SpliceStepRequest { digest_function, digest: packed(&joined), map: document(map) })
+                body(SpliceStepRequest {
+                    digest_function,
+                    digest: packed(&joined),
+                    map: document(map),
+                    ..Default::default()
+                })
+            }
+            routes::PUT_DELTAS | routes::GET_DELTAS => {
+                let digest = packed(if route.writes { &new.digest } else { &small });
+                let item = deltas_request::Item { digest, base: packed(&small), delta: compress(&new.data).into() };
+                body(DeltasRequest { digest_function, items: vec![item] })
             }
             routes::READ => body(ReadRequest {
                 resource_name: self.client.read_name(&small, Encoding::Plain),

@@ -5,7 +5,7 @@ mod stack;
 mod tls;
 mod web;
 
-pub use contents::{Contents, body};
+pub use contents::{Contents, body, packed};
 pub use stack::{Stack, gateway_to, local_stack, secret, with_other_secret};
 pub use tls::Tls;
 pub use web::{Web, frames};

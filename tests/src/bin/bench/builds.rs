@@ -87,10 +87,10 @@ struct Bench<'a> {
     report: Report,
 }
 
-/// Starts `idlecache serve` on an empty directory, and returns its address.
-async fn serve(scratch: &Path, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Result<(Child, SocketAddr)> {
+/// Starts `idlecache serve` on a directory, and returns its address.
+pub async fn serve(dir: &Path, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Result<(Child, SocketAddr)> {
     let mut command = Command::new(std::env::var_os("IDLECACHE_BIN").context("set IDLECACHE_BIN")?);
-    command.args(["serve", "--listen=0", "--dir"]).arg(scratch.join(random_name()));
+    command.args(["serve", "--listen=0", "--dir"]).arg(dir);
     let mut child = prepare(&mut command).stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true).spawn()?;
     let mut lines = BufReader::new(child.stdout.take().context("no pipe")?).lines();
     loop {
@@ -101,7 +101,8 @@ async fn serve(scratch: &Path, prepare: impl FnOnce(&mut Command) -> &mut Comman
 }
 
 pub async fn run(options: &Options) -> Result<()> {
-    let (_server, address) = serve(&options.scratch, |it| it.env_remove("IDLECACHE_UPSTREAM")).await?;
+    let (_server, address) =
+        serve(&options.scratch.join(random_name()), |it| it.env_remove("IDLECACHE_UPSTREAM")).await?;
     let (server, to_server) = link::open(options.link.to(Some(address))).await?;
     let (proxy, to_cloud) = link::open(options.link.to(None)).await?;
     let _links = tokio::task::JoinSet::from_iter([to_server, to_cloud]);
@@ -140,10 +141,9 @@ impl Bench<'_> {
         let (gateway, address) = if cache == Cache::Server {
             (None, self.server)
         } else {
-            let gateway = serve(&self.options.scratch, |command| {
-                (command.env_remove("NO_PROXY").env_remove("no_proxy").env_remove("http_proxy"))
-                    .env("HTTP_PROXY", format!("http://{}", self.proxy))
-                    .env("IDLECACHE_READ_AHEAD", (cache == Cache::Gateway).to_string())
+            let dir = self.options.scratch.join(random_name());
+            let gateway = serve(&dir, |command| {
+                link::behind(self.proxy, command).env("IDLECACHE_READ_AHEAD", (cache == Cache::Gateway).to_string())
             });
             gateway.await.map(|(child, address)| (Some(child), address))?
         };
@@ -156,8 +156,7 @@ impl Bench<'_> {
             usage.0 = cloud::tally().await?;
             usage.0.iter_mut().for_each(|(name, total)| *total -= stores_before.get(name).unwrap_or(&0.0));
             usage.0.extend(metrics.usage().map(|(item, amount)| (format!("metered_{item}"), amount)));
-            let cost = |(item, _)| 1e6 * metrics.get(&format!("idlecache_cost_dollars_total{{item=\"{item}\"}}"));
-            usage.0.insert(MICRO_DOLLARS.into(), metrics.usage().map(cost).sum());
+            usage.0.insert(MICRO_DOLLARS.into(), 1e6 * metrics.dollars());
         }
         if let Some(row) = row {
             eprintln!("{row}, {}: {time:.2?}", cache.name());

@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -11,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::process::Command;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -37,6 +39,22 @@ impl Options {
     pub fn to(&self, to: Option<SocketAddr>) -> Self {
         Self { to, ..self.clone() }
     }
+}
+
+static CARRIED: AtomicU64 = AtomicU64::new(0);
+
+/// The bytes that this process's links have carried, both ways.
+pub fn carried() -> u64 {
+    CARRIED.load(Ordering::Relaxed)
+}
+
+/// Makes a gateway go through the link whose near end is this proxy.
+pub fn behind(proxy: SocketAddr, gateway: &mut Command) -> &mut Command {
+    gateway
+        .env_remove("NO_PROXY")
+        .env_remove("no_proxy")
+        .env_remove("http_proxy")
+        .env("HTTP_PROXY", format!("http://{proxy}"))
 }
 
 struct Link {
@@ -86,6 +104,7 @@ impl Link {
                 if from.read_buf(&mut piece).await? == 0 {
                     return anyhow::Ok(());
                 }
+                CARRIED.fetch_add(piece.len() as u64, Ordering::Relaxed);
                 let time = Duration::from_micros(8 * piece.len() as u64) / self.options.megabits;
                 let sent = {
                     let mut free = free.lock();

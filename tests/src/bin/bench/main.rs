@@ -11,6 +11,7 @@ mod link;
 mod replay;
 mod report;
 mod usage;
+mod versions;
 mod work;
 
 use std::process::ExitCode;
@@ -25,6 +26,8 @@ enum Command {
     Compare(compare::Options),
     /// Times builds with a few jobs, each through a new gateway, beside a server behind the same link
     Builds(builds::Options),
+    /// Sends versions of real outputs up and down through gateways, and prints the bytes, the time and the cost
+    Versions(versions::Options),
     /// Relays connections at the speed and the delay of a wide-area link, and prints its address
     Link(link::Options),
     /// Runs a command whose requests to the local S3 and DynamoDB are delayed and counted
@@ -40,6 +43,7 @@ async fn main() -> Result<ExitCode> {
     match Command::parse() {
         Command::Compare(options) => compare::run(&options).await?,
         Command::Builds(options) => builds::run(&options).await?,
+        Command::Versions(options) => versions::run(&options).await?,
         Command::Link(options) => link::run(options).await?,
         Command::Cloud(options) => return cloud::run(&options).await,
         Command::Bill(options) => bill::run(&options).await?,
