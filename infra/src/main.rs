@@ -4,11 +4,12 @@ mod allocator;
 mod deployment;
 mod doctor;
 mod entries;
+mod environment;
+mod go_cache;
 mod helper;
 mod identity;
 mod run;
 mod serve;
-
 mod stats;
 mod storage;
 mod suspension;
@@ -42,6 +43,7 @@ enum Command {
     #[command(after_help = examples!(
         "idlecache run -- bazel test //...",
         "idlecache run --upstream https://API.execute-api.REGION.amazonaws.com -- bazelisk build //...",
+        "idlecache run --cache-downloads -- ./ci/build.sh",
         "idlecache run -- make CC='ccache cc'",
     ))]
     Run(Box<run::Run>),
@@ -74,14 +76,17 @@ enum Command {
         r#"echo '{"uri": "https://HOST"}' | idlecache get"#,
     ))]
     Get(helper::Get),
+    /// Give Go the cache, as its GOCACHEPROG. `run` sets that up by itself
+    #[command(after_help = examples!("GOCACHEPROG='idlecache go-cache --url http://127.0.0.1:9092/kv/go' go build ./..."))]
+    GoCache(go_cache::GoCache),
     /// Create, list and revoke tokens. Those in a table need AWS credentials
     #[command(subcommand, after_help = examples!(
         "idlecache token create ci --table idlecache --write",
         "idlecache token create trial --dir ~/cache --write --instance-prefix trial --expires 30d",
     ))]
     Token(token::TokenCommand),
-    /// Check a deployment from the outside, and name the fix for what is wrong
-    #[command(after_help = examples!("idlecache doctor --upstream https://API.execute-api.REGION.amazonaws.com"))]
+    /// Check a deployment, a bucket and table, or a directory, and name the fix for what is wrong
+    #[command(after_help = examples!("idlecache doctor --upstream https://API.execute-api.REGION.amazonaws.com", "idlecache doctor --dir ~/cache"))]
     Doctor(doctor::Doctor),
     /// Print a shell's completion script
     #[command(after_help = examples!(
@@ -103,6 +108,7 @@ impl Command {
             Self::Inspect(inspect) => inspect.run().await,
             Self::Invalidate(invalidate) => invalidate.run().await,
             Self::Get(get) => get.run().await,
+            Self::GoCache(go_cache) => go_cache.run().await,
             Self::Token(token) => token.run().await,
             Self::Doctor(doctor) => doctor.run().await,
             Self::Completions { shell } => {
@@ -118,6 +124,10 @@ impl Command {
 
 fn main() -> ExitCode {
     allocator::prepare();
+    if let Some(code) = run::stand_in_for_bazel() {
+        return code;
+    }
+    environment::hide_blank_variables();
     let Arguments { command } = Arguments::parse();
     start_logging(if matches!(command, Command::Serve(_)) { Level::INFO } else { Level::WARN });
     command.run().unwrap_or_else(|error| {

@@ -2,16 +2,19 @@
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
+use idlecache_gateway::assets::{Downloads, HostPattern};
 use idlecache_gateway::backend::StorageKind;
 use idlecache_gateway::embedded::Tenant;
 use idlecache_gateway::http_cache::HttpCache;
 use idlecache_gateway::server::{self, Server};
 use idlecache_gateway::stats::Stats;
 use idlecache_shared::access::{Caller, Rules};
+use idlecache_shared::cache::SharedCache;
 use idlecache_shared::error::quoted;
 use idlecache_shared::service::Services;
 use tokio::signal::unix::{SignalKind, signal};
@@ -47,6 +50,9 @@ pub struct Serve {
     lookups: Lookups,
 
     #[command(flatten)]
+    downloads: CacheDownloads,
+
+    #[command(flatten)]
     tls: Tls,
 
     #[command(flatten)]
@@ -66,29 +72,61 @@ pub struct Lookups {
     pub read_ahead: bool,
 }
 
+#[derive(clap::Args)]
+pub struct CacheDownloads {
+    /// Download what Bazel's repository rules ask for, and keep it in the cache
+    #[arg(long, env = "IDLECACHE_CACHE_DOWNLOADS", value_parser = BoolishValueParser::new())]
+    cache_downloads: bool,
+
+    /// The only hosts to download from, like github.com,*.example.com [default: any, unless the server is shared]
+    #[arg(long, env = "IDLECACHE_DOWNLOAD_HOSTS", value_name = "HOSTS", value_delimiter = ',')]
+    #[arg(value_parser = HostPattern::parse)]
+    download_hosts: Vec<HostPattern>,
+}
+
+impl CacheDownloads {
+    /// `default` stands for the hosts if none are listed.
+    pub fn open(&self, default: Option<HostPattern>) -> Result<Option<Arc<Downloads>>> {
+        if !self.cache_downloads {
+            return Ok(None);
+        }
+        let hosts = if self.download_hosts.is_empty() { Vec::from_iter(default) } else { self.download_hosts.clone() };
+        ensure!(!hosts.is_empty(), "callers could reach whatever this server can; list the hosts in --download-hosts");
+        Ok(Some(Downloads::new(hosts)?))
+    }
+}
+
+pub fn services(cache: SharedCache, lookups: &Lookups, downloads: &Option<Arc<Downloads>>) -> Services {
+    let services = Services::new(cache, lookups.ensure_outputs_present);
+    if let Some(downloads) = downloads { services.with_detour(downloads.clone()) } else { services }
+}
+
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let tls = self.tls.acceptor()?;
         self.check_access(tls.is_some())?;
+        let is_shared = self.require_auth || !self.listen.ip().is_loopback();
+        let downloads = self.downloads.open((!is_shared).then(HostPattern::any))?;
         let listener = server::listen(self.listen).with_context(|| format!("can't listen on {}", self.listen))?;
         let acting =
             if self.require_auth && !self.allow_anonymous_reads { Acting::OnlyForCallers } else { Acting::AsItself };
         let backend = self.storage.backend(acting, Tenant::Server, Outage::Warn, self.lookups.read_ahead).await?;
         let own = (!self.require_auth).then(|| backend.cache().caller());
-        let lines = bazelrc(listener.local_addr()?, tls.is_some(), own);
-        let services = Services::new(backend.cache(), self.lookups.ensure_outputs_present);
+        let lines = bazelrc(listener.local_addr()?, tls.is_some(), own, downloads.is_some());
+        let services = services(backend.cache(), &self.lookups, &downloads);
         let stats = Stats::new(self.storage.kind())?;
         let http_cache = HttpCache::new(services.clone());
         let router = if self.require_auth {
             server::guarded(
                 backend.clone(),
                 &http_cache,
+                downloads,
                 stats,
                 self.oidc_rules.unwrap_or_default(),
                 self.allow_anonymous_reads,
             )
         } else {
-            server::router(&http_cache, stats)
+            server::router(&http_cache, downloads, stats)
         };
         let [mut terminate, mut interrupt] = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
@@ -125,7 +163,7 @@ impl Serve {
 }
 
 /// `own` is the server itself, unless each caller shows a token.
-fn bazelrc(mut address: SocketAddr, has_tls: bool, own: Option<Caller>) -> String {
+fn bazelrc(mut address: SocketAddr, has_tls: bool, own: Option<Caller>, downloads: bool) -> String {
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
@@ -134,6 +172,12 @@ fn bazelrc(mut address: SocketAddr, has_tls: bool, own: Option<Caller>) -> Strin
         None => format!("build --credential_helper={}=idlecache\n", address.ip()),
         Some(own) => own.prefix.map(|it| format!("build --remote_instance_name={}\n", it.as_str())).unwrap_or_default(),
     };
+    let downloader = format!(
+        "common --experimental_remote_downloader=grpc{secure}://{address}\n\
+         common --experimental_remote_downloader_local_fallback\n\
+         common --remote_cache=grpc{secure}://{address}\n"
+    );
+    let access = if downloads { access.replace("build ", "common ") + &downloader } else { access };
     format!(
         "# Add to .bazelrc:\n\
          build --remote_cache=grpc{secure}://{address}\n\
@@ -143,7 +187,7 @@ fn bazelrc(mut address: SocketAddr, has_tls: bool, own: Option<Caller>) -> Strin
 }
 
 /// `127.0.0.1:9092`, `localhost:9092`, `grpc://[::1]:9092/`, or a port alone, which is on loopback.
-fn address(text: &str) -> Result<SocketAddr, String> {
+pub fn address(text: &str) -> Result<SocketAddr, String> {
     let bare = text.trim().rsplit("://").next().unwrap_or_default().trim_end_matches('/');
     if let Ok(port) = bare.trim_start_matches(':').parse() {
         return Ok((Ipv4Addr::LOCALHOST, port).into());

@@ -23,6 +23,7 @@ use idlecache_shared::store::{Objects, Records, Stores};
 use idlecache_shared::{settings, timeouts};
 
 use crate::deployment::{Acting, Deployment};
+use crate::environment::cache_home;
 
 const DEFAULT_RETENTION: Seconds = 30 * DAY;
 const DEFAULT_MAX_SIZE: u64 = 10 << 30;
@@ -101,6 +102,27 @@ pub enum Outage {
 }
 
 impl Storage {
+    /// A directory, or a bucket and a table, with the defaults of all other flags.
+    pub fn without_upstream(
+        dir: Option<PathBuf>,
+        bucket: Option<String>,
+        table: Option<String>,
+        deployment: Deployment,
+    ) -> Self {
+        let (max_size, retention, inline_limit) = (None, None, None);
+        Self {
+            dir,
+            max_size,
+            retention,
+            inline_limit,
+            deltas: Deltas::Never,
+            bucket,
+            table,
+            create_stores: false,
+            deployment,
+        }
+    }
+
     pub fn kind(&self) -> StorageKind {
         match (self.deployment.is_named(), &self.bucket) {
             (true, _) => StorageKind::Upstream,
@@ -301,6 +323,5 @@ fn replace(path: &Path, text: &str) -> std::io::Result<()> {
 }
 
 fn default_dir() -> Option<PathBuf> {
-    let chosen = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
-    Some(chosen.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("idlecache"))
+    Some(cache_home()?.join("idlecache"))
 }

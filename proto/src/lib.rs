@@ -3,6 +3,7 @@
 pub mod routes;
 pub mod web;
 
+pub use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
 pub use bazel_remote_apis::build::bazel::remote::execution::v2 as reapi;
 pub use bazel_remote_apis::build::bazel::semver;
 pub use bazel_remote_apis::google::{bytestream, rpc};

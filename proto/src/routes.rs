@@ -38,9 +38,20 @@ impl Route {
     pub fn of(path: &str) -> Option<Self> {
         let mut segments = path.rsplit('/');
         let (method, service) = (segments.next()?, segments.next()?);
-        ROUTES.iter().copied().find(|route| route.service == service && route.method == method)
+        ROUTES.iter().chain(&ASSET_ROUTES).copied().find(|route| route.service == service && route.method == method)
     }
 }
+
+const FETCH_SERVICE: &str = "build.bazel.remote.asset.v1.Fetch";
+const PUSH_SERVICE: &str = "build.bazel.remote.asset.v1.Push";
+
+/// The Remote Asset API. A server or a gateway serves it itself, and no function does.
+pub const ASSET_ROUTES: [Route; 4] = [
+    Route { function: "", service: FETCH_SERVICE, method: "FetchBlob", writes: READS },
+    Route { function: "", service: FETCH_SERVICE, method: "FetchDirectory", writes: READS },
+    Route { function: "", service: PUSH_SERVICE, method: "PushBlob", writes: WRITES },
+    Route { function: "", service: PUSH_SERVICE, method: "PushDirectory", writes: WRITES },
+];
 
 macro_rules! routes {
     ($($function:literal, $service:literal { $($name:ident = $method:literal, $writes:expr;)* })*) => {

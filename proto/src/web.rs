@@ -13,13 +13,19 @@ pub enum Place {
     Ccache,
     Sccache,
     Gradle,
+    /// For any client that keeps values under keys of its own.
+    Plain,
+    Nx,
+    Turborepo,
+    TurborepoStatus,
+    TurborepoEvents,
 }
 
 impl Place {
     pub const PAGES: [Self; 5] = [Self::Page, Self::Metrics, Self::Stats, Self::Status, Self::Health];
     pub const OPAQUE: [Self; 3] = [Self::Ccache, Self::Sccache, Self::Gradle];
 
-    /// Its segment of a path.
+    /// Its segments of a path.
     pub fn name(self) -> &'static str {
         match self {
             Self::Page => "",
@@ -32,6 +38,11 @@ impl Place {
             Self::Ccache => "ccache",
             Self::Sccache => "sccache",
             Self::Gradle => "gradle",
+            Self::Plain => "kv",
+            Self::Nx => "v1/cache",
+            Self::Turborepo => "v8/artifacts",
+            Self::TurborepoStatus => "v8/artifacts/status",
+            Self::TurborepoEvents => "v8/artifacts/events",
         }
     }
 }
@@ -64,4 +75,9 @@ pub const WEB_ROUTES: &[WebRoute] = routes! {
     Ccache: "GET" "HEAD", "PUT" "DELETE";
     Sccache: "GET" "HEAD" "PROPFIND", "PUT" "DELETE" "MKCOL";
     Gradle: "GET" "HEAD", "PUT" "DELETE";
+    Plain: "GET" "HEAD", "PUT" "DELETE";
+    Nx: "GET" "HEAD", "PUT";
+    Turborepo: "GET" "HEAD", "PUT";
+    TurborepoStatus: "GET";
+    TurborepoEvents: "POST";
 };

@@ -18,6 +18,7 @@ pub struct Limit {
 }
 
 pub const BLOB_SIZE: Limit = Limit { max: 16 << 30, wording: "16 GiB for a blob" };
+pub const DOWNLOAD_SIZE: Limit = Limit { max: 4 << 30, wording: "4 GiB for a download" };
 pub const RESULT_SIZE: Limit = Limit { max: 16 << 20, wording: "16 MiB for an action result" };
 pub const REQUEST_DIGESTS: Limit = Limit { max: 100_000, wording: "100,000 digests in a request" };
 /// Over what an action result of the largest size can name with digests.

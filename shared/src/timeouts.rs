@@ -65,6 +65,9 @@ pub const IDLE_CLIENT: Duration = seconds(120);
 /// Getting a token, or an issuer's keys.
 pub const TOKEN: Duration = seconds(10);
 pub const ISSUER_KEYS: Duration = seconds(5);
+/// A download from one URL, and a pause in it.
+pub const DOWNLOAD: Duration = seconds(3600);
+pub const ORIGIN_STALL: Duration = seconds(30);
 /// `run` builds without a cache whose storage hasn't opened by then.
 pub const START: Duration = seconds(15);
 /// A server that is stopping waits for its calls, and then for its builds' records. Schedulers kill it after 30 s.

@@ -193,3 +193,14 @@ async fn refusal_of_a_blake3_hash_names_the_function_and_an_encoded_body_is_not_
         client.http("GET", &path, b"").await.is(404);
     }
 }
+
+#[tokio::test]
+async fn turborepo_gets_back_what_it_stored_for_its_team() {
+    let (client, path) = (Client::from_env().await, format!("/v8/artifacts/{}", random_name()));
+    let put = client.request("PUT", &format!("{path}?slug=a")).header("x-artifact-tag", "c2lnbmVk=");
+    Answer::to(put.header("x-artifact-duration", "42").header("x-other", "no").body("value")).await.is(200);
+    let hit = client.http("GET", &format!("{path}?teamId=&slug=a"), b"").await.is(200);
+    assert!(hit.headers["x-artifact-tag"] == "c2lnbmVk=" && hit.headers["x-artifact-duration"] == "42");
+    assert!(hit.body == b"value" && !hit.headers.contains_key("x-other"));
+    client.http("GET", &format!("{path}?slug=b"), b"").await.is(404);
+}

@@ -13,7 +13,7 @@ const LAYERS: [(&str, &str); 2] = [
     ),
     (
         "infra/gateway/src",
-        "breaker limiter guarded embedded token_folder upstream read_ahead backend http_cache stats server",
+        "breaker limiter guarded embedded token_folder upstream read_ahead backend assets http_cache stats server",
     ),
 ];
 

@@ -46,6 +46,7 @@ macro_rules! in_every_mode {
 }
 
 mod access;
+mod assets;
 mod aws;
 mod buildbox;
 mod commands;

@@ -1,6 +1,7 @@
 //! What runs beside a build: the server, the HTTP cache, the client of the functions and the embedded store. It is
 //! internal: its API may change in any release.
 
+pub mod assets;
 pub mod backend;
 mod breaker;
 pub mod embedded;

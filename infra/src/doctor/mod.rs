@@ -1,32 +1,42 @@
-//! `idlecache doctor`: checks a deployment from the outside, and names the fix for each failure.
+//! `idlecache doctor`: checks a deployment from the outside, or a bucket and a table, or a directory. It names the fix for each failure.
 
 mod expiry;
 mod round_trips;
+mod stores;
 
 use std::io::Write;
+use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use idlecache_gateway::upstream::{Client, Greeting};
 use idlecache_shared::access::Rights;
 use idlecache_shared::error::Error;
 use idlecache_shared::settings;
 
 use crate::deployment::{Acting, Deployment};
+use crate::storage::Storage;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const FUNCTION_FIX: &str = "run `terraform apply` again; if that changes nothing, read the function's log group";
+const URL_FIX: &str = "use the URL from `terraform output url`, with no path after it";
+const TOKEN_FIX: &str =
+    "check that the token is whole and of this deployment, or make one with `idlecache token create`";
 const LATENCY_SAMPLES: usize = 9;
 
 #[derive(clap::Args)]
 pub struct Doctor {
-    /// The bucket whose lifecycle rule to check [default: the one that the functions use]
+    /// The bucket to check [default with --upstream: the one that the functions use]
     #[arg(long, env = "IDLECACHE_BUCKET", value_parser = settings::bucket, requires = "table")]
     bucket: Option<String>,
 
-    /// The table whose TTL and retention to check [default: the one that the functions use]
+    /// The table to check [default with --upstream: the one that the functions use]
     #[arg(long, env = "IDLECACHE_TABLE", value_parser = settings::table)]
     table: Option<String>,
+
+    /// The directory to check, if there is no --upstream or --bucket [default: ~/.cache/idlecache]
+    #[arg(long, env = "IDLECACHE_DIR", value_parser = settings::path)]
+    dir: Option<PathBuf>,
 
     #[command(flatten)]
     deployment: Deployment,
@@ -71,21 +81,40 @@ impl Report {
 
 impl Doctor {
     pub async fn run(self) -> Result<()> {
-        let client = self
-            .deployment
-            .client(Acting::AsItself)
-            .await?
-            .context("pass --upstream, with the URL from `terraform output url`")?;
         let mut report = Report::default();
-        let greeting = check_entry(&client, &mut report).await;
-        if let Some(greeting) = &greeting {
-            check_functions(&client, &mut report).await;
-            report.add("latency", Finding::of(latency(&client).await, FUNCTION_FIX));
-            round_trips::check(&client, greeting.caller.rights, &mut report).await;
+        if self.deployment.is_named() {
+            self.check_deployment(&mut report).await;
+        } else {
+            let names = self.bucket.clone().zip(self.table.clone());
+            ensure!(names.is_some() || self.table.is_none(), "pass --bucket with --table, or else --upstream");
+            let storage = Storage::without_upstream(self.dir, self.bucket, self.table, self.deployment);
+            if stores::check(&storage, &mut report).await
+                && let Some((bucket, table)) = names
+            {
+                expiry::check(Some(bucket), Some(table), None, &mut report).await;
+            }
         }
-        expiry::check(self.bucket, self.table, greeting.and_then(|greeting| greeting.stores), &mut report).await;
         ensure!(report.failures == 0, "{} of the checks failed", report.failures);
         Ok(())
+    }
+
+    async fn check_deployment(self, report: &mut Report) {
+        let client = match self.deployment.client(Acting::AsItself).await {
+            Ok(Some(client)) => client,
+            Ok(None) => return,
+            // Only the URL can be wrong for a client that has no token.
+            Err(cause) if self.deployment.client(Acting::OnlyForCallers).await.is_err() => {
+                return report.add("URL", Finding::Failure(format!("{cause:#}"), URL_FIX.into()));
+            }
+            Err(cause) => return report.add("token", Finding::Failure(format!("{cause:#}"), TOKEN_FIX.into())),
+        };
+        let greeting = check_entry(&client, report).await;
+        if greeting.is_some() {
+            check_functions(&client, report).await;
+            report.add("latency", Finding::of(latency(&client).await, FUNCTION_FIX));
+            round_trips::check_deployment(&client, report).await;
+        }
+        expiry::check(self.bucket, self.table, greeting.and_then(|greeting| greeting.stores), report).await;
     }
 }
 
@@ -97,16 +126,13 @@ async fn check_entry(client: &Client, report: &mut Report) -> Option<Greeting> {
             let below = caller.prefix.as_ref().map(|it| format!(", with its own instances at {}", it.as_str()));
             (None, Some(Finding::Fine(format!("{may}{}", below.unwrap_or_default()))))
         }
-        Err(Error::Unauthenticated(cause)) => {
-            let fix = "check that the token is whole and of this deployment, or make one with `idlecache token create`";
-            (None, Some(Finding::Failure(cause.clone(), fix.into())))
-        }
+        Err(Error::Unauthenticated(cause)) => (None, Some(Finding::Failure(cause.clone(), TOKEN_FIX.into()))),
         Err(error) => {
             let fix = match error {
                 Error::Unavailable(_) | Error::Outage(_) => {
                     "check the URL against `terraform output url`, then the network, any proxy, and the log group of the capabilities function"
                 }
-                _ => "use the URL from `terraform output url`, with no path after it",
+                _ => URL_FIX,
             };
             (Some(Finding::Failure(error.to_string(), fix.into())), None)
         }

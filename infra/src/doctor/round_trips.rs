@@ -10,7 +10,7 @@ use idlecache_shared::access::Rights;
 use idlecache_shared::cache::{Depth, Lookup, SharedCache, only};
 use idlecache_shared::clock::SystemClock;
 use idlecache_shared::content::{ActionKey, ActionResult, Digest, Encoding, HashFn, Instance};
-use idlecache_shared::error::optional;
+use idlecache_shared::error::{Error, optional};
 use idlecache_shared::limits::MIB;
 use idlecache_shared::transfer::{read_all, write_all};
 
@@ -18,32 +18,41 @@ use super::{Finding, Report};
 
 const INSTANCE: &str = "idlecache-doctor";
 const STORE_FIX: &str = "run `terraform apply` again, which restores the stores and the functions' permissions";
+const FULL_FIX: &str = "free some of the disk, or start the server with a larger --max-size";
 const DIRECT_FIX: &str = "let this machine reach S3 over HTTPS, and check the bucket's policy and the KMS key's; \
                           until then, reads go through the functions, slowly";
 
-pub async fn check(client: &Arc<Client>, rights: Rights, report: &mut Report) {
-    report.add("lookup", Finding::of(miss(client).await, STORE_FIX));
-    if rights == Rights::Read {
-        return report.add("round trips", Finding::Skipped("they need a token that may write".into()));
-    }
-    let mut chunked = None;
-    for (name, size) in [("small round trip", 100), ("chunked round trip", 3 * MIB)] {
-        let start = Instant::now();
-        let outcome = round_trip(client, size).await;
-        chunked = outcome.as_ref().ok().copied();
-        report.add(
-            name,
-            Finding::of(outcome.map(|_| format!("{size} bytes in {} ms", start.elapsed().as_millis())), STORE_FIX),
-        );
-    }
-    let finding = match chunked {
+/// Gives a way to the cache that remembers nothing.
+type Connect<'a> = &'a dyn Fn() -> SharedCache;
+
+pub async fn check_deployment(client: &Arc<Client>, report: &mut Report) {
+    let finding = match check(&|| gateway(client), STORE_FIX, report).await {
         Some(digest) => Finding::of(direct_read(client, digest).await, DIRECT_FIX),
+        None if client.caller().rights == Rights::Read => return,
         None => Finding::Skipped("it needs the chunked round trip".into()),
     };
     report.add("direct read", finding);
 }
 
-/// One that remembers nothing.
+/// Returns the large blob that it has stored, if it could.
+pub async fn check(connect: Connect<'_>, fix: &str, report: &mut Report) -> Option<Digest> {
+    report.add("lookup", Finding::of(miss(connect()).await, fix));
+    if connect().caller().rights == Rights::Read {
+        report.add("round trips", Finding::Skipped("they need a token that may write".into()));
+        return None;
+    }
+    let mut chunked = None;
+    for (name, size) in [("small round trip", 100), ("chunked round trip", 3 * MIB)] {
+        let start = Instant::now();
+        let outcome = round_trip(connect, size).await;
+        chunked = outcome.as_ref().ok().copied();
+        let is_full = outcome.as_ref().is_err_and(|cause| matches!(cause.downcast_ref(), Some(Error::Full(_))));
+        let outcome = outcome.map(|_| format!("{size} bytes in {} ms", start.elapsed().as_millis()));
+        report.add(name, Finding::of(outcome, if is_full { FULL_FIX } else { fix }));
+    }
+    chunked
+}
+
 fn gateway(client: &Arc<Client>) -> SharedCache {
     Arc::new(Upstream::new(client.clone(), None, DeltaMode::Never, Arc::new(SystemClock)))
 }
@@ -54,35 +63,35 @@ fn random(size: usize) -> Vec<u8> {
     data
 }
 
-fn lookup(client: &Client, action: Digest) -> Result<Lookup> {
-    let instance = client.caller().own(&Instance::new(INSTANCE)?)?;
+fn lookup(cache: &SharedCache, action: Digest) -> Result<Lookup> {
+    let instance = cache.caller().own(&Instance::new(INSTANCE)?)?;
     Ok(Lookup { key: ActionKey::new(instance.as_str(), action)?, ensure_outputs: true })
 }
 
-async fn miss(client: &Arc<Client>) -> Result<String> {
-    let (cache, digest) = (gateway(client), HashFn::Sha256.digest(&random(32)));
+async fn miss(cache: SharedCache) -> Result<String> {
+    let digest = HashFn::Sha256.digest(&random(32));
     ensure!(cache.find_missing(&[digest], Depth::Records).await? == [digest], "an unknown blob is called present");
     ensure!(
-        optional(only(cache.get_results(&[lookup(client, digest)?]).await))?.is_none(),
+        optional(only(cache.get_results(&[lookup(&cache, digest)?]).await))?.is_none(),
         "an unknown action is a hit"
     );
     Ok("what was never stored is a miss".into())
 }
 
 /// A blob, and a result that names it.
-async fn round_trip(client: &Arc<Client>, size: usize) -> Result<Digest> {
-    let (writer, data) = (gateway(client), random(size));
+async fn round_trip(connect: Connect<'_>, size: usize) -> Result<Digest> {
+    let (writer, data) = (connect(), random(size));
     let digest = HashFn::Sha256.digest(&data);
     let message = reapi::ActionResult { stdout_digest: Some(digest.to_wire()), ..Default::default() };
     write_all(&writer, digest, data.clone().into(), Encoding::Plain).await?;
     writer
-        .put_results(vec![(lookup(client, digest)?.key, ActionResult::new(HashFn::Sha256, message.clone())?)], "")
+        .put_results(vec![(lookup(&writer, digest)?.key, ActionResult::new(HashFn::Sha256, message.clone())?)], "")
         .await?;
 
-    let reader = gateway(client);
+    let reader = connect();
     ensure!(read_all(&reader, digest).await? == data, "the blob came back changed");
     ensure!(
-        *only(reader.get_results(&[lookup(client, digest)?]).await)?.message() == message,
+        *only(reader.get_results(&[lookup(&writer, digest)?]).await)?.message() == message,
         "the result came back changed"
     );
     Ok(digest)

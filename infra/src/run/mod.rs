@@ -2,37 +2,58 @@
 
 mod bazel;
 mod child;
+mod stand_in;
 mod variables;
+mod workspace;
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::net::Ipv4Addr;
+use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
+use idlecache_gateway::assets::HostPattern;
 use idlecache_gateway::embedded::Tenant;
 use idlecache_gateway::http_cache::HttpCache;
 use idlecache_gateway::server::{self, Server};
 use idlecache_gateway::stats::Stats;
 use idlecache_shared::access::Rights;
 use idlecache_shared::error::printable;
-use idlecache_shared::service::Services;
 use tokio::process::Command;
 
 use self::child::Signals;
+pub use self::stand_in::stand_in_for_bazel;
 use self::variables::Sccache;
 use crate::deployment::Acting;
 use crate::entries::InstanceName;
-use crate::serve::Lookups;
+use crate::environment::blank_variables;
+use crate::serve::{self, CacheDownloads, Lookups};
 use crate::storage::{Outage, Storage};
+
+const NO_CLIENT: [&str; 2] = [
+    "no client connected to the cache. If the command had work to do, it didn't find the cache.",
+    "A Bazel that is called by its path needs --remote_cache=\"$IDLECACHE_GRPC_URL\"; docs/guides/clients.md has the other tools.",
+];
 
 #[derive(clap::Args)]
 pub struct Run {
     /// Fail if the cache can't start, instead of building without it
     #[arg(long, env = "IDLECACHE_STRICT", value_parser = BoolishValueParser::new())]
     strict: bool,
+
+    /// The loopback address to serve on [default: a port that follows from the workspace's path]
+    #[arg(long, env = "IDLECACHE_RUN_LISTEN", value_name = "HOST:PORT", value_parser = serve::address)]
+    listen: Option<SocketAddr>,
+
+    /// Whether a `bazel` or `bazelisk` that the command calls through PATH gets the cache too
+    #[arg(long, env = "IDLECACHE_REACH_BAZEL", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(action = clap::ArgAction::Set, default_value = "true")]
+    reach_bazel: bool,
+
+    #[command(flatten)]
+    downloads: CacheDownloads,
 
     /// With --upstream, whether to keep blobs in a local cache, which spares downloads and lets deltas work
     #[arg(long, env = "IDLECACHE_LOCAL_CACHE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
@@ -54,11 +75,14 @@ pub struct Run {
 }
 
 /// What a client needs to know.
+#[derive(serde::Serialize, serde::Deserialize)]
 struct Offer {
     /// `host:port`
     address: String,
+    /// Without the token's scope, which the server puts in front of whatever name a client sends.
     instance: String,
     may_write: bool,
+    downloads: bool,
 }
 
 fn say(line: &str) {
@@ -73,6 +97,7 @@ impl Run {
             self.storage.drop_local_cache()
         }
         let mut command = Command::new(&self.command[0]);
+        command.envs(blank_variables());
         let started = tokio::time::timeout(self.storage.time_to_open(), self.start()).await;
         let (server, stats, offer) = match started.context("its storage doesn't answer").flatten() {
             Ok(started) => started,
@@ -83,7 +108,11 @@ impl Run {
             }
         };
         let sccache = Sccache::of_its_own();
-        command.args(bazel::arguments(&self.command, &offer).await).envs(variables::all(&offer, &sccache));
+        let arguments = bazel::arguments(&self.command, std::process::Command::new(&self.command[0]), &offer);
+        command.args(arguments).envs(variables::all(&offer, &sccache));
+        let reaches_bazel = self.reach_bazel && !bazel::is_bazel(&self.command[0]);
+        let scratch = reaches_bazel.then(tempfile::TempDir::new).and_then(Result::ok);
+        command.envs(scratch.iter().flat_map(|scratch| stand_in::variables(&offer, scratch.path())));
         let mut signals = Signals::catch()?;
         let code = child::run(&mut command, &mut signals).await?;
         let finish = async {
@@ -91,34 +120,35 @@ impl Run {
             server.drain().await;
         };
         tokio::select! { () = finish => {}, _ = signals.next() => {} }
-        stats.report().summary().iter().for_each(|line| say(line));
+        let report = stats.report();
+        if report.latency.is_empty() && report.failed_uploads.count == 0 {
+            NO_CLIENT.into_iter().for_each(say);
+        } else {
+            report.summary().iter().for_each(|line| say(line));
+        }
         Ok(code)
     }
 
     async fn start(&self) -> Result<(Server, Arc<Stats>, Offer)> {
-        let listener = server::listen((Ipv4Addr::LOCALHOST, 0).into()).context("can't listen on loopback")?;
+        ensure!(
+            self.listen.is_none_or(|it| it.ip().is_loopback()),
+            "--listen must be on loopback; for a team, use `serve`"
+        );
+        let listener =
+            self.listen.map_or_else(workspace::listen, server::listen).context("can't listen on loopback")?;
+        let downloads = self.downloads.open(Some(HostPattern::any()))?;
         let outage = if self.strict { Outage::Fail } else { Outage::Warn };
         let backend = self.storage.backend(Acting::AsItself, Tenant::Build, outage, self.lookups.read_ahead).await?;
         let cache = backend.cache();
         let offer = Offer {
             address: listener.local_addr()?.to_string(),
-            instance: cache.caller().own(&self.name.instance)?.as_str().to_owned(),
+            instance: self.name.instance.as_str().to_owned(),
             may_write: cache.caller().rights == Rights::Write,
+            downloads: downloads.is_some(),
         };
-        let (services, stats) = (
-            Services::new(cache, self.lookups.ensure_outputs_present).within_own_scope(),
-            Stats::new(self.storage.kind())?,
-        );
-        Ok((
-            Server::start(
-                listener,
-                None,
-                server::router(&HttpCache::new(services.clone()), stats.clone()),
-                services,
-                backend,
-            ),
-            stats,
-            offer,
-        ))
+        let services = serve::services(cache, &self.lookups, &downloads).within_own_scope();
+        let stats = Stats::new(self.storage.kind())?;
+        let router = server::router(&HttpCache::new(services.clone()), downloads, stats.clone());
+        Ok((Server::start(listener, None, router, services, backend), stats, offer))
     }
 }

@@ -9,8 +9,13 @@ use idlecache_gateway::http_cache::escaped;
 use tokio::process::Command;
 
 use super::Offer;
+use super::workspace::mentions;
+use crate::environment::is_set;
 
 const SCCACHE_PORT: &str = "SCCACHE_SERVER_PORT";
+const PANTS_WAIT: &str = "PANTS_SESSION_END_TASKS_TIMEOUT";
+/// Turborepo and Nx use a cache only if they have a token, which the server of a run ignores.
+const ANY_TOKEN: &str = "idlecache";
 const SCCACHE_STOP_TIME: Duration = Duration::from_secs(15);
 
 /// sccache compiles in a daemon that keeps the address it started with. So each run has its own, on a port of its own.
@@ -31,7 +36,7 @@ impl Sccache {
     }
 }
 
-pub fn all(Offer { address, instance, may_write }: &Offer, sccache: &Sccache) -> Vec<(&'static str, String)> {
+pub fn all(Offer { address, instance, may_write, .. }: &Offer, sccache: &Sccache) -> Vec<(&'static str, String)> {
     let (grpc, http) = (format!("grpc://{address}"), format!("http://{address}"));
     let prefix = format!("{http}/{}", escaped(instance)).trim_end_matches('/').to_owned();
     let ccache = format!("{prefix}/ccache{}", if *may_write { "" } else { "|read-only=true" });
@@ -39,6 +44,7 @@ pub fn all(Offer { address, instance, may_write }: &Offer, sccache: &Sccache) ->
         ("IDLECACHE_GRPC_URL", grpc.clone()),
         ("IDLECACHE_HTTP_URL", http.clone()),
         ("IDLECACHE_GRADLE_URL", format!("{prefix}/gradle/")),
+        ("IDLECACHE_KV_URL", format!("{prefix}/kv")),
         ("CCACHE_REMOTE_STORAGE", ccache),
         ("SCCACHE_WEBDAV_ENDPOINT", format!("{prefix}/sccache")),
         ("MOON_REMOTE_HOST", grpc.clone()),
@@ -57,10 +63,55 @@ pub fn all(Offer { address, instance, may_write }: &Offer, sccache: &Sccache) ->
         ("PANTS_REMOTE_CACHE_READ", true),
         ("PANTS_REMOTE_CACHE_WRITE", *may_write),
     ];
-    let switches = switches.into_iter().filter(|(name, is_on)| *is_on && env::var_os(name).is_none());
+    let switches = switches.into_iter().filter(|(name, is_on)| *is_on && !is_set(name));
     variables.extend(switches.map(|(name, _)| (name, "true".into())));
-    variables.extend(past_any_proxy());
+    // Pants waits only 3 s for its last uploads, and then drops them without a word.
+    variables.extend(
+        Some((PANTS_WAIT, "600".into()))
+            .filter(|_| !is_set(PANTS_WAIT) && !mentions("pants.toml", &["session_end_tasks_timeout"])),
+    );
+    variables.extend([turborepo(&prefix), nx(&prefix), go(&prefix, *may_write), past_any_proxy()].concat());
     variables
+}
+
+/// Nothing if the user has set up another cache, as for the next two.
+fn turborepo(prefix: &str) -> Vec<(&'static str, String)> {
+    let variables = ["TURBO_API", "TURBO_TOKEN", "TURBO_TEAM", "TURBO_TEAMID", "VERCEL_ARTIFACTS_TOKEN"];
+    let files = ["turbo.json", "turbo.jsonc", ".turbo/config.json"];
+    if variables.into_iter().any(is_set)
+        || files.iter().any(|file| mentions(file, &["\"apiUrl\"", "\"teamId\"", "\"teamSlug\""]))
+    {
+        return Vec::new();
+    }
+    // Its hashes leave out the platform, so one system would get another's programs.
+    let team = format!("{}-{}", env::consts::OS, env::consts::ARCH);
+    vec![("TURBO_API", prefix.into()), ("TURBO_TOKEN", ANY_TOKEN.into()), ("TURBO_TEAM", team)]
+}
+
+fn nx(prefix: &str) -> Vec<(&'static str, String)> {
+    const SERVER: &str = "NX_SELF_HOSTED_REMOTE_CACHE_SERVER";
+    let variables = [SERVER, "NX_CLOUD_ACCESS_TOKEN", "NX_CLOUD_AUTH_TOKEN"];
+    if variables.into_iter().any(is_set) || mentions("nx.json", &["\"nxCloudId\"", "\"nxCloudAccessToken\""]) {
+        return Vec::new();
+    }
+    vec![(SERVER, prefix.into()), ("NX_SELF_HOSTED_REMOTE_CACHE_ACCESS_TOKEN", ANY_TOKEN.into())]
+}
+
+fn go(prefix: &str, may_write: bool) -> Vec<(&'static str, String)> {
+    // Where `go env -w` keeps its settings, on Linux and on macOS.
+    let home = env::home_dir().unwrap_or_default();
+    let folders = [
+        env::var_os("XDG_CONFIG_HOME").map_or(home.join(".config"), Into::into),
+        home.join("Library/Application Support"),
+    ];
+    let mut files = env::var_os("GOENV").map(Into::into).into_iter().chain(folders.map(|folder| folder.join("go/env")));
+    let is_chosen = is_set("GOCACHEPROG")
+        || files.any(|file| std::fs::read_to_string(file).is_ok_and(|it| it.contains("GOCACHEPROG=")));
+    // Go splits the value at spaces outside quotes, and knows no escapes.
+    let program = env::current_exe().ok().and_then(|path| path.into_os_string().into_string().ok());
+    let program = program.filter(|program| !is_chosen && !program.contains('"'));
+    let flag = if may_write { "" } else { " --read-only" };
+    Vec::from_iter(program.map(|program| ("GOCACHEPROG", format!("\"{program}\" go-cache --url {prefix}/kv/go{flag}"))))
 }
 
 fn past_any_proxy() -> Vec<(&'static str, String)> {

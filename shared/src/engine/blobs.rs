@@ -97,7 +97,8 @@ impl Engine {
             _ => None,
         };
         match &blob {
-            Some(blob) => DOWN.carry(blob),
+            Some(blob) if self.is_metered => DOWN.carry(blob),
+            Some(_) => {}
             None => self.discard(&entry.key, entry.stamp).await?,
         }
         blob.ok_or_else(|| Error::NotFound(format!("{digest} was lost or corrupt, and has been dropped")))
@@ -131,7 +132,7 @@ impl Engine {
         }
         // Down to the objects, since an upload is the chance to repair one.
         let missing = self.check(&digests, CheckReuse::Never, policy).await?;
-        UP.reuse(digests.iter().copied().filter(|digest| !missing.contains(digest)));
+        UP.reuse(digests.iter().copied().filter(|digest| self.is_metered && !missing.contains(digest)));
         let store = |digest| self.store_object(blobs[&digest].clone(), policy);
         let records = concurrently(CONCURRENT_OBJECTS, missing, store).await?;
         if !records.is_empty() {
@@ -143,7 +144,11 @@ impl Engine {
     /// Writes the object, if the blob needs one, and returns the record that makes it visible.
     async fn store_object(&self, blob: Blob, policy: ExpiryPolicy) -> Result<(Key, Record)> {
         let (key, size) = (blob_key(blob.digest()), blob.digest().size());
-        let packed = compute(size, move || blob.packed()).await.inspect(|blob| UP.carry(blob))?.pack()?;
+        let packed = compute(size, move || blob.packed()).await?;
+        if self.is_metered {
+            UP.carry(&packed);
+        }
+        let packed = packed.pack()?;
         self.meter().bytes_saved.add(size.saturating_sub(packed.bytes().len() as u64));
         let body = if packed.bytes().len() <= self.inline_limit {
             Body::Inline(packed.bytes().clone())

@@ -58,9 +58,9 @@ impl Engine {
                     compute(length, move || Ok(compression::decompress(&packed, length as usize).ok())).await?
                 }
                 Some(Body::Document(plain)) => Some(plain),
-                Some(Body::Parts(_)) => {
-                    optional(self.use_blobs(&entry.value.parts(function), policy).await.and_then(Blob::joined))?
-                }
+                Some(Body::Parts(_)) => optional(
+                    self.unmetered().use_blobs(&entry.value.parts(function), policy).await.and_then(Blob::joined),
+                )?,
                 _ => None,
             };
             let parsed = compute(length, move || Ok(document.and_then(|document| parse(&document).ok()))).await?;

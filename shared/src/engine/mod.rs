@@ -57,6 +57,8 @@ pub struct Engine {
     billing: Billing,
     /// A blob whose stored form is no longer than this lives in its record.
     inline_limit: usize,
+    /// Whether the blobs that it moves count as moved for a client.
+    is_metered: bool,
     shared: Arc<Shared>,
 }
 
@@ -86,11 +88,16 @@ impl Engine {
             heavy_lookups: Semaphore::new(CONCURRENT_HEAVY_LOOKUPS),
             meter: Meter::default(),
         };
-        Self { stores, clock, billing, inline_limit, shared: Arc::new(shared) }
+        Self { stores, clock, billing, inline_limit, is_metered: true, shared: Arc::new(shared) }
     }
 
     pub fn as_cache(&self) -> SharedCache {
         Arc::new(self.clone())
+    }
+
+    /// The same engine, for the reads and writes that it makes for itself.
+    pub fn unmetered(&self) -> Self {
+        Self { is_metered: false, ..self.clone() }
     }
 
     /// The same engine, but merging its reads of records and making each only once. It must not outlive its call.

@@ -126,7 +126,7 @@ impl Engine {
         let roots = distinct(result.roots().iter().copied()).into_iter().map(|root| (root, false));
         let directories: Vec<(Digest, bool)> = trees.chain(roots).collect();
         let directory = |(digest, is_tree)| async move {
-            let cache = self.as_cache();
+            let cache = self.unmetered().as_cache();
             let blobs =
                 if is_tree { files_in_tree(&cache, digest).await } else { files_below_root(&cache, digest).await };
             match blobs {

@@ -74,7 +74,8 @@ impl Engine {
         if digest.is_large() {
             return self.verify_in_steps(&map, hashed).await.map(drop);
         }
-        let reader = Reader::over(self.as_cache(), map.clone(), map.bytes(), Encoding::Plain, Lease::default());
+        let reader =
+            Reader::over(self.unmetered().as_cache(), map.clone(), map.bytes(), Encoding::Plain, Lease::default());
         let plain = reader.read_to_end().await?;
         let blob = compute(digest.size(), move || Blob::verify(digest, plain.into())).await?;
         self.store_blobs(vec![blob], Promise::Now).await
@@ -123,8 +124,13 @@ impl Engine {
         let mut progress = saved.unwrap_or_else(|| Progress { hash: ResumableHash::new(blob), chunks: Vec::new() });
         let (mut noted, mut uncut) = (progress.hash.position(), Vec::new());
         let cut_to = total_size(progress.chunks.iter().copied());
-        let mut reader =
-            Reader::over(self.as_cache(), map.clone(), noted..digest.size(), Encoding::Plain, Lease::default());
+        let mut reader = Reader::over(
+            self.unmetered().as_cache(),
+            map.clone(),
+            noted..digest.size(),
+            Encoding::Plain,
+            Lease::default(),
+        );
         while let Some(mut piece) = reader.next().await? {
             if map.is_fragmented() {
                 uncut.extend_from_slice(&piece);

@@ -43,12 +43,17 @@ use self::resumable::ResumableUploads;
 use crate::access::Caller;
 use crate::cache::{Cache, SharedCache};
 use crate::clock::SystemClock;
-use crate::content::Instance;
+use crate::content::{Digest, Instance};
 use crate::error::Result;
 use crate::transfer::{Account, Budget};
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+/// Knows of blobs that are kept apart from the cache for a while, and that ByteStream.Read serves all the same.
+pub trait Detour: Send + Sync {
+    fn cache_for(&self, digest: Digest) -> Option<SharedCache>;
+}
 
 #[derive(Clone)]
 pub struct Services {
@@ -64,6 +69,7 @@ pub struct Services {
     is_function: bool,
     is_within_own_scope: bool,
     needed_reads: Arc<NeededReads>,
+    detour: Option<Arc<dyn Detour>>,
 }
 
 impl Services {
@@ -77,6 +83,7 @@ impl Services {
             is_function: false,
             is_within_own_scope: false,
             needed_reads: Arc::default(),
+            detour: None,
         }
     }
 
@@ -89,10 +96,14 @@ impl Services {
         Self { cache, ..self.clone() }
     }
 
-    /// Puts the caller's scope in front of each instance name that lacks it. A server that started during an outage
-    /// couldn't tell its clients the scope.
+    /// Puts the caller's scope in front of each instance name that lacks it. So a client keeps the name that its own
+    /// settings give it.
     pub fn within_own_scope(self) -> Self {
         Self { is_within_own_scope: true, ..self }
+    }
+
+    pub fn with_detour(self, detour: Arc<dyn Detour>) -> Self {
+        Self { detour: Some(detour), ..self }
     }
 
     /// The instance that a name from this caller stands for.

@@ -31,7 +31,8 @@ impl Services {
             (_, Encoding::Zstd) => return Err(Error::Invalid("a compressed read can't have a read limit".into())),
             (limit, Encoding::Plain) => digest.size().min(start + limit.cast_unsigned()),
         };
-        let mut reader = Reader::open(self.cache.clone(), digest, start..end, encoding, account.lease()).await?;
+        let cache = self.detour.as_ref().and_then(|it| it.cache_for(digest)).unwrap_or_else(|| self.cache.clone());
+        let mut reader = Reader::open(cache, digest, start..end, encoding, account.lease()).await?;
         if digest.size() <= MESSAGE_BYTES as u64 {
             let message = reader.next().await?.map(|data| Ok(ReadResponse { data: data.into() }));
             return Ok(futures::stream::iter(message).boxed());

@@ -2,7 +2,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http_body_util::BodyExt;
-use idlecache_proto::routes::{ROUTES, Route};
+use idlecache_proto::routes::{ASSET_ROUTES, ROUTES, Route};
 use idlecache_proto::web::{WEB_ROUTES, WebRoute};
 use idlecache_tests::*;
 use jsonwebtoken::get_current_timestamp;
@@ -55,7 +55,10 @@ fn web_row(route: WebRoute, contents: &Contents) -> (Level, String, Vec<u8>, u16
         ("cas", "PUT") => (Level::WriteBlobs, &*new.digest.hash, new.data.clone(), 200),
         ("ccache" | "sccache" | "gradle", "GET" | "HEAD") => (Level::Read, "kept", vec![], 200),
         ("ccache" | "sccache" | "gradle", "PUT") => (Level::WriteResults, "other", new.data.clone(), 201),
-        ("ccache" | "sccache" | "gradle", "DELETE") => (Level::WriteResults, "other", vec![], 204),
+        ("ccache" | "sccache" | "gradle" | "kv", "DELETE") => (Level::WriteResults, "other", vec![], 204),
+        ("kv" | "v1/cache" | "v8/artifacts", "GET" | "HEAD") => (Level::Read, "kept", vec![], 200),
+        ("kv" | "v1/cache" | "v8/artifacts", "PUT") => (Level::WriteResults, "other", new.data.clone(), 200),
+        ("v8/artifacts/status", "GET") | ("v8/artifacts/events", "POST") => (Level::Read, "", vec![], 200),
         ("sccache", "PROPFIND") => (Level::Read, "kept", vec![], 207),
         ("sccache", "MKCOL") => (Level::WriteResults, "folder/", vec![], 201),
         _ => panic!("{route:?} has no row"),
@@ -99,7 +102,7 @@ impl Caller {
             let (needs, path, body, success) = web_row(route, contents);
             let expected = match self.code(needs) {
                 Code::Ok => success,
-                Code::PermissionDenied if self.authorization.is_some() => 403,
+                Code::PermissionDenied if self.authorization.is_some() || path.starts_with("/v1/cache") => 403,
                 _ => 401,
             };
             let answer = Answer::to(self.signs(server.client.request(route.method, &path)).body(body)).await;
@@ -115,6 +118,12 @@ impl Caller {
                 expected,
                 "{route:?} for {kind}"
             );
+        }
+        for route in ASSET_ROUTES {
+            // An empty request is invalid, which only a caller who may make the call gets to hear.
+            let allowed = self.code(if route.writes { Level::WriteBlobs } else { Level::Read });
+            let expected = if allowed == Code::Ok { Code::InvalidArgument } else { allowed };
+            assert_eq!(self.grpc(server, &route.path(), body(())).await, expected, "{route:?} for {kind}");
         }
         assert_eq!(self.grpc(server, "/grpc.health.v1.Health/Check", body(())).await, Code::Ok, "{kind}");
     }
@@ -157,8 +166,10 @@ async fn callers(team: &Team) -> Vec<Caller> {
 
 async fn every_route_gives_every_caller_what_its_row_says(team: Team) {
     let (plain, local_cache) = (team.mode.start().await, tempfile::TempDir::new().unwrap());
-    for place in ["ccache", "sccache", "gradle"] {
-        plain.client.http("PUT", &format!("/{place}/kept"), b"value").await.is(201);
+    for (place, status) in
+        [("ccache", 201), ("sccache", 201), ("gradle", 201), ("kv", 200), ("v1/cache", 200), ("v8/artifacts", 200)]
+    {
+        plain.client.http("PUT", &format!("/{place}/kept"), b"value").await.is(status);
     }
     let (contents, callers) = (Contents::put_through(plain).await, callers(&team).await);
     let mut shared = team.shared();

@@ -57,10 +57,15 @@ async fn pull_request_reads_main_and_changes_only_what_it_sees_itself(team: Team
             command
         };
         assert_mentions(&ending(&mut as_twelfth("invalidate")).await.1, &["may write only to"]);
-        // `run` finds the instance by itself, and its gateway falls back too.
-        let script = "curl -sf $IDLECACHE_GRADLE_URL../ac/$0 | od -An -tx1; echo $RECC_INSTANCE";
-        let output = stdout(as_twelfth("run").args(["sh", "-c", script, &action.hash])).await;
-        assert_eq!(output, format!(" 20 01\n{TWELFTH}\n"));
+        // `run` puts the scope in front of whatever name a client sends, and its gateway falls back too.
+        let script = "url=$IDLECACHE_HTTP_URL; (curl -sf $url/ac/$0; curl -sf $url/linux/ac/$1) | od -An -tx1; \
+                      curl -sfX PUT -d twelfth $url/linux/kv/key";
+        let output = stdout(as_twelfth("run").args(["sh", "-c", script, &action.hash, &named.hash])).await;
+        assert_eq!(output, " 20 01 20 02\n");
+        let stored = server.client.request("GET", &format!("/{TWELFTH}/linux/kv/key")).bearer_auth(twelfth.1);
+        assert_eq!(Answer::to(stored).await.text(), "twelfth");
+        // So it gives Bazel no name, which would replace the one in .bazelrc.
+        assert!(stdout(as_twelfth("run").args(["sh", "-c", "echo $RECC_INSTANCE"])).await.trim().is_empty());
     }
 }
 

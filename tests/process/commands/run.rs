@@ -30,7 +30,7 @@ async fn summary_says_what_was_hit_moved_saved_and_spent(mode: Mode) {
     let lines: Vec<_> = summary.lines().collect();
     assert_eq!((code, lines[0]), (0, "idlecache: 66% hits: 2 of 3, 1 never stored"), "{summary}");
     assert!(lines[1].contains(" B up; saved 1.5 MB by chunking and 1.5 MB by compression"), "{summary}");
-    assert!(lines[2].contains(" B down; saved 0 B by chunking and 3.0 MB by compression"), "{summary}");
+    assert!(lines[2].contains(" B down; saved 3.0 MB by compression"), "{summary}");
     let is_free = matches!(mode, Mode::Direct(Storage::Embedded(_)));
     assert_eq!(
         lines.get(3).map(|line| line.contains("about $0.0") && !line.contains("$0.000000 in")),
@@ -100,6 +100,111 @@ async fn bazel_gets_flags_after_its_verb() {
     let (url, arguments) = line.trim().split_once(' ').unwrap();
     let flags = format!("--remote_cache={url} --remote_instance_name=main");
     assert_eq!(arguments, format!("--batch run {flags} :a -- b"));
+}
+
+#[tokio::test]
+async fn bazel_that_a_script_calls_gets_flags_and_the_path_that_it_would_have_had() {
+    let (mode, dir) = (embedded(), TempDir::new().unwrap());
+    let script = "#!/bin/sh\n[ $1 = --version ] && echo bazel 8.7.0 || echo $PATH $@";
+    stdout(Command::new("sh").args(["-c", r#"echo "$0" >"$1/bazel"; chmod +x "$1/bazel""#, script]).arg(dir.path()))
+        .await;
+    let path = format!("{}:/usr/bin:/bin", dir.path().display());
+    for (home, reaches) in [(dir.path(), true), ("/dev/null/home".as_ref(), true), (dir.path(), false)] {
+        let mut command = mode.command("run");
+        command.env("PATH", &path).env("XDG_CACHE_HOME", home).arg(format!("--reach-bazel={reaches}"));
+        let script = "echo $IDLECACHE_GRPC_URL; ! command -v bazelisk && PATH=/mine:$PATH timeout 100 bazel fetch :a";
+        let output = stdout(command.args(["sh", "-c", script])).await;
+        let (url, line) = output.trim().split_once('\n').unwrap();
+        let flag = if reaches { format!(" --remote_cache={url}") } else { String::new() };
+        assert_eq!(line, format!("/mine:{path} fetch{flag} :a"));
+    }
+}
+
+#[tokio::test]
+async fn summary_leads_with_what_went_wrong() {
+    let mode = embedded();
+    assert!(ending(&mut shell(&mode, "true")).await.1.starts_with("idlecache: no client connected"));
+    let script = "head -c 2000000 /dev/urandom >$0; curl -sT $0 $IDLECACHE_KV_URL/a; curl -s $IDLECACHE_KV_URL/a";
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let (_, log) = ending(shell(&mode, script).arg(file.path()).env("IDLECACHE_MAX_SIZE", "1MB")).await;
+    let summary: Vec<_> = log.lines().filter_map(|line| line.strip_prefix("idlecache: ")).collect();
+    assert!(summary[0].starts_with("warning: 1 upload failed: the cache is full"), "{log}");
+    assert_eq!(summary[1..], ["0% hits: 0 of 1, 1 never stored"]);
+}
+
+#[tokio::test]
+async fn reading_back_a_splice_is_no_download() {
+    let (mode, blob) = (embedded(), Blob::random(3 * MIB));
+    let server = mode.start().await;
+    server.client.put_all(&blob.chunks()).await;
+    server.client.splice(&blob.digest, &digests(&blob.chunks())).await.unwrap();
+    assert_eq!(Metrics::of(&server.client).await.get("idlecache_moved_bytes_total{direction=\"down\"}"), 0.0);
+}
+
+#[tokio::test]
+async fn blank_variables_count_as_unset_and_reach_the_command_as_they_were() {
+    let mode = embedded();
+    let help = stdout(program("idlecache").args(["run", "--help"])).await;
+    let names = help.split("[env: ").skip(1).filter_map(|rest| rest.split([']', '=']).next());
+    let names: Vec<_> = names.map(str::trim).filter(|name| *name != "IDLECACHE_DIR").collect();
+    assert!(names.len() > 15, "{names:?}");
+    for blank in ["", " \n"] {
+        let mut command = shell(&mode, "curl -sf $IDLECACHE_HTTP_URL/healthz; echo ${IDLECACHE_UPSTREAM+set}");
+        assert_eq!(stdout(command.envs(names.iter().map(|name| (name, blank)))).await, "ok\nset\n");
+    }
+}
+
+#[tokio::test]
+async fn workspace_keeps_its_address_unless_that_is_taken_or_another_is_given() {
+    let (mode, dir) = (embedded(), TempDir::new().unwrap());
+    [".git", "below"].iter().for_each(|name| std::fs::create_dir(dir.path().join(name)).unwrap());
+    let address = async |folder, flags: &[&str]| {
+        let mut command = mode.command("run");
+        command.current_dir(dir.path().join(folder)).args(flags).args(["sh", "-c", "echo ${IDLECACHE_GRPC_URL#*//}"]);
+        stdout(&mut command).await.trim().to_owned()
+    };
+    let own = address("", &[]).await;
+    assert_eq!(address("below", &[]).await, own);
+    let _taken = std::net::TcpListener::bind(&own).unwrap();
+    let other = address("", &[]).await;
+    assert!(other != own && !other.is_empty());
+    assert!(address("", &["--listen=127.0.0.2:0"]).await.starts_with("127.0.0.2:"));
+    assert_mentions(
+        &ending(mode.command("run").args(["--strict", "--listen=0.0.0.0:0", "true"])).await.1,
+        &["loopback"],
+    );
+}
+
+#[tokio::test]
+async fn setting_that_the_user_made_for_another_cache_stays() {
+    let (mode, dir) = (embedded(), TempDir::new().unwrap());
+    let script = "echo ${TURBO_API:+t}${NX_SELF_HOSTED_REMOTE_CACHE_SERVER:+n} ${GOCACHEPROG##*/} $PANTS_SESSION_END_TASKS_TIMEOUT";
+    let shown = async |variables: &[(&str, &str)]| {
+        stdout(shell(&mode, script).current_dir(&dir).env("HOME", dir.path()).envs(variables.iter().copied())).await
+    };
+    assert_eq!(shown(&[("TURBO_TOKEN", ""), ("GOCACHEPROG", "")]).await, "tn go 600\n");
+    let own = [
+        ("TURBO_TOKEN", "x"),
+        ("NX_CLOUD_ACCESS_TOKEN", "x"),
+        ("GOCACHEPROG", "own"),
+        ("PANTS_SESSION_END_TASKS_TIMEOUT", "9"),
+    ];
+    assert_eq!(shown(&own).await, "own 9\n");
+    std::fs::write(dir.path().join("turbo.json"), r#"{"remoteCache": {"apiUrl": "elsewhere"}}"#).unwrap();
+    std::fs::write(dir.path().join("nx.json"), r#"{"nxCloudId": "x"}"#).unwrap();
+    assert_eq!(shown(&[]).await, "go 600\n");
+}
+
+#[tokio::test]
+async fn each_tool_is_told_of_an_outage_in_a_way_that_lets_it_go_on() {
+    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let mut command = crate::serverless::rig::gateway_to(&format!("http://{closed}"));
+    let server = crate::server::Server::start(command.env("IDLECACHE_TOKEN", "x")).await;
+    for (path, statuses) in [("/v1/cache/a", [404, 403]), ("/v8/artifacts/a", [424, 424]), ("/kv/a", [503, 503])] {
+        server.client.http("GET", path, b"").await.is(statuses[0]);
+        server.client.http("PUT", path, b"value").await.is(statuses[1]);
+    }
+    assert_eq!(Metrics::of(&server.client).await.get("idlecache_faults_as_misses_total"), 1.0);
 }
 
 #[tokio::test]

@@ -54,6 +54,24 @@ async fn wrong_url_and_wrong_token_are_told_apart() {
     let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     assert_fails(doctor(&stack).args(["--upstream", &format!("http://{closed}")]), &["URL"]).await;
     assert_fails(doctor(&stack).env("IDLECACHE_TOKEN", with_other_secret(&stack.token)), &["token"]).await;
+    assert_fails(doctor(&stack).env("IDLECACHE_TOKEN", "two words"), &["token"]).await;
+    assert_fails(doctor(&stack).args(["--upstream", "ftp://cache.example"]), &["URL"]).await;
+    let web_server = idlecache_tests::Relay::answering(|| Action::status(501)).await;
+    assert!(assert_fails(doctor(&stack).args(["--upstream", &web_server.url]), &["URL"]).await.contains("501"));
+}
+
+#[tokio::test]
+async fn directory_and_bucket_are_checked_without_a_deployment() {
+    let (dir, stack) = (tempfile::TempDir::new().unwrap(), Stack::start(&[]).await);
+    let check = async |flags: &[&str], failures| {
+        assert_fails(server::program("idlecache").arg("doctor").args(flags), failures).await
+    };
+    assert!(check(&["--dir", dir.path().to_str().unwrap()], &[]).await.contains("chunked round trip"));
+    check(&["--dir", "/dev/null/cache"], &["directory"]).await;
+    std::fs::write(dir.path().join("limits"), "4000000 259200").unwrap();
+    assert!(check(&["--dir", dir.path().to_str().unwrap()], &["chunked round trip"]).await.contains("--max-size"));
+    assert!(check(&["--bucket", &stack.bucket, "--table", &stack.table], &[]).await.contains("lifecycle rule"));
+    check(&["--bucket", &stack.bucket, "--table", "absent"], &["bucket and table"]).await;
 }
 
 #[tokio::test]

@@ -120,3 +120,10 @@ async fn help_names_the_settings_and_hides_the_token() {
     }
     assert!(!help.contains(secret(SOME_TOKEN)));
 }
+
+#[tokio::test]
+async fn blank_source_of_tokens_hides_no_good_token() {
+    let stack = Stack::start(&[]).await;
+    let blanks = ["IDLECACHE_TOKEN_COMMAND", "IDLECACHE_TOKEN_FILE", "IDLECACHE_IDENTITY"].map(|name| (name, ""));
+    Server::start(stack.gateway_command().envs(blanks)).await.client.put(&Blob::random(9)).await;
+}

@@ -55,10 +55,20 @@ fn split(path: &str) -> Result<(Instance, Place, String)> {
         [name] => Some((0, among(&Place::PAGES, name)?)),
         [.., name, _] => Some((segments.len() - 2, among(&[Place::Results, Place::Blobs], name)?)),
     });
+    // These came later, so they take only paths that had no meaning before.
+    let found = found.or_else(|| match segments[..] {
+        [.., "v8", "artifacts", "status"] => Some((segments.len() - 3, Place::TurborepoStatus)),
+        [.., "v8", "artifacts", "events"] => Some((segments.len() - 3, Place::TurborepoEvents)),
+        [.., "v8", "artifacts", _] => Some((segments.len() - 3, Place::Turborepo)),
+        [.., "v1", "cache", _] => Some((segments.len() - 3, Place::Nx)),
+        _ => Some((segments.iter().position(|name| *name == Place::Plain.name())?, Place::Plain)),
+    });
     let (at, place) = found.ok_or_else(|| {
-        Error::NotFound("no such path; the cache is under /ac/, /cas/, /ccache/, /sccache/ and /gradle/".into())
+        let places = "/ac/, /cas/, /ccache/, /sccache/, /gradle/, /v8/artifacts/, /v1/cache/ and /kv/";
+        Error::NotFound(format!("no such path; the cache is under {places}"))
     })?;
-    Ok((Instance::new(&segments[..at].join("/"))?, place, segments.get(at + 1..).unwrap_or_default().join("/")))
+    let key = segments.get(at + place.name().split('/').count()..).unwrap_or_default().join("/");
+    Ok((Instance::new(&segments[..at].join("/"))?, place, key))
 }
 
 impl IntoResponse for Refusal {
@@ -88,6 +98,12 @@ mod tests {
             ("/ccache/ac/h", "", Place::Ccache, "ac/h"),
             ("/team/sccache/", "team", Place::Sccache, ""),
             ("/gradle/x//ccache/y", "", Place::Gradle, "x/ccache/y"),
+            ("/a/kv/b/kv/c", "a", Place::Plain, "b/kv/c"),
+            ("/kv/ac/h", "kv", Place::Results, "h"),
+            ("/v1/cache/ccache/h", "v1/cache", Place::Ccache, "h"),
+            ("/kv/v1/cache/h", "kv", Place::Nx, "h"),
+            ("/a/v8/artifacts/h", "a", Place::Turborepo, "h"),
+            ("/v8/artifacts/status", "", Place::TurborepoStatus, ""),
         ] {
             let address = Address::parse("GET", path).unwrap();
             assert_eq!((address.instance.as_str(), address.route.place, &*address.key), (instance, place, key));

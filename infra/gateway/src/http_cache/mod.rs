@@ -1,10 +1,11 @@
-//! The HTTP cache: Bazel's and moon's results and blobs, and the opaque entries of ccache, sccache and Gradle.
+//! The HTTP cache: Bazel's and moon's results and blobs, and the opaque entries of ccache, Gradle and other tools.
 
 mod address;
 mod blobs;
 mod opaque;
 mod results;
 mod status;
+mod turborepo;
 mod webdav;
 
 use std::sync::Arc;
@@ -25,7 +26,7 @@ use idlecache_shared::transfer::Account;
 
 pub use self::address::{Address, escaped};
 use self::blobs::Sizes;
-pub use self::status::HttpError;
+pub use self::status::{Cause, HttpError};
 
 #[derive(Clone)]
 pub struct HttpCache {
@@ -52,8 +53,10 @@ impl Call {
     fn permit_write(&self) -> Result<()> {
         let is_blob = self.address.route.place == Place::Blobs;
         match if is_blob { self.caller.permit_write() } else { self.caller.permit_write_to(&self.address.instance) } {
-            // Some clients send their password only once they are asked for it.
-            Err(Error::Denied(cause)) if self.caller.name.is_none() => Err(Error::Unauthenticated(cause)),
+            // Some clients send their password only once they are asked for it. Nx would stop instead.
+            Err(Error::Denied(cause)) if self.caller.name.is_none() && self.address.route.place != Place::Nx => {
+                Err(Error::Unauthenticated(cause))
+            }
             outcome => outcome,
         }
     }
@@ -122,6 +125,8 @@ impl HttpCache {
             (Place::Results, _) => self.get_result(call).await,
             (Place::Blobs, "PUT") => self.put_blob(call, body).await,
             (Place::Blobs, _) => self.get_blob(call).await,
+            (Place::TurborepoStatus, _) => Ok(turborepo::status()),
+            (Place::TurborepoEvents, _) => turborepo::events(body).await,
             (_, "PUT") => self.put_entry(call, body).await,
             (_, "DELETE") => self.delete_entry(call).await,
             (_, "PROPFIND") => self.find_properties(call).await,

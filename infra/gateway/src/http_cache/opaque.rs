@@ -2,58 +2,71 @@
 //! checked, invalidated and guarded as any other.
 
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use idlecache_proto::reapi;
+use idlecache_proto::web::Place;
 use idlecache_shared::cache::Lookup;
 use idlecache_shared::content::{ActionKey, Digest, HashFn};
 use idlecache_shared::error::{Error, Result, quoted};
 use idlecache_shared::meter::FAULTS_AS_MISSES;
 use idlecache_shared::service::OutcomeSlot;
 
-use super::{Body, Call, HttpCache};
+use super::{Body, Call, HttpCache, turborepo};
 
 /// sccache reads and writes it at its start, to learn what it may do.
 const PROBE: &str = ".sccache_check";
 
 /// No protobuf starts with a zero byte, so no action has this digest.
-fn key(Call { address, .. }: &Call) -> Result<ActionKey> {
+fn key(call: &Call) -> Result<ActionKey> {
+    let address = &call.address;
     if address.key.is_empty() {
         return Err(Error::Invalid("the path ends before the entry's key".into()));
     }
-    let name = format!("\0{}/{}", address.route.place.name(), address.key);
+    let mut name = format!("\0{}/{}", address.route.place.name(), address.key);
+    if address.route.place == Place::Turborepo {
+        name = format!("{name}/{}", turborepo::team(call));
+    }
     ActionKey::new(address.instance.as_str(), HashFn::Sha256.digest(name.as_bytes()))
 }
 
 impl HttpCache {
-    pub(super) async fn find_entry(&self, call: &Call) -> Result<Digest> {
+    /// The value's blob, and the headers that were kept with it.
+    pub(super) async fn find_entry(&self, call: &Call) -> Result<(Digest, HeaderMap)> {
         let absent = || Error::absent(quoted(&call.address.key));
         match self.look_up(call, Lookup { key: key(call)?, ensure_outputs: true }).await {
-            Ok(result) => result.blobs().next().ok_or_else(absent),
+            Ok(result) => {
+                let properties = result.message().output_files.first().and_then(|file| file.node_properties.as_ref());
+                Ok((result.blobs().next().ok_or_else(absent)?, properties.map(turborepo::headers).unwrap_or_default()))
+            }
             Err(Error::NotFound(_)) => Err(absent()),
             Err(error) => Err(error),
         }
     }
 
     pub(super) async fn get_entry(&self, call: &Call) -> Result<Response> {
-        let digest = self.find_entry(call).await;
+        let entry = self.find_entry(call).await;
         // ccache asks with HEAD before it writes.
         if call.address.route.method == "GET" && !call.address.key.ends_with(PROBE) {
-            OutcomeSlot::fill(&call.head.extensions, &call.address.instance, &digest);
+            OutcomeSlot::fill(&call.head.extensions, &call.address.instance, &entry);
         }
-        match digest {
+        match entry {
             // sccache refuses to start, and so fails the build, if this one gets a fault.
             Err(fault) if fault.is_fault() && call.address.key.ends_with(PROBE) => {
                 FAULTS_AS_MISSES.add(1);
                 Err(Error::NotFound(fault.to_string()))
             }
-            digest => self.send(call, digest?).await,
+            Ok((digest, headers)) => Ok((headers, self.send(call, digest).await?).into_response()),
+            Err(error) => Err(error),
         }
     }
 
     pub(super) async fn put_entry(&self, call: &Call, body: Body) -> Result<Response> {
         let key = key(call)?;
         let digest = Some(self.receive(call, body, |_| Ok(())).await?.to_wire());
-        let output_files = vec![reapi::OutputFile { path: "value".into(), digest, ..Default::default() }];
+        let place = call.address.route.place;
+        let node_properties = (place == Place::Turborepo).then(|| turborepo::properties(call));
+        let output_files =
+            vec![reapi::OutputFile { path: "value".into(), digest, node_properties, ..Default::default() }];
         self.services
             .store_result(
                 &call.caller,
@@ -62,7 +75,8 @@ impl HttpCache {
                 &call.account(),
             )
             .await?;
-        Ok(StatusCode::CREATED.into_response())
+        // Nx stops at 201.
+        Ok(if Place::OPAQUE.contains(&place) { StatusCode::CREATED } else { StatusCode::OK }.into_response())
     }
 
     /// A result that names nothing takes its place.

@@ -7,6 +7,10 @@ use idlecache_shared::status::OUTAGE_HEADER;
 
 pub struct HttpError(pub Error);
 
+/// A response extension: the text of the error.
+#[derive(Clone)]
+pub struct Cause(pub String);
+
 impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         let Self(error) = self;
@@ -25,6 +29,14 @@ impl IntoResponse for HttpError {
         }
         let challenge =
             (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Basic realm=\"idlecache\"")]);
-        (status, challenge, outage, [(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], format!("{error}\n")).into_response()
+        (
+            status,
+            challenge,
+            outage,
+            axum::Extension(Cause(error.to_string())),
+            [(header::X_CONTENT_TYPE_OPTIONS, "nosniff")],
+            format!("{error}\n"),
+        )
+            .into_response()
     }
 }

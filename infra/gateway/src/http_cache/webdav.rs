@@ -15,7 +15,7 @@ impl HttpCache {
         let properties = if path.ends_with('/') || call.address.key.is_empty() {
             "<resourcetype><collection/></resourcetype>".into()
         } else {
-            format!("<resourcetype/><getcontentlength>{}</getcontentlength>", self.find_entry(call).await?.size())
+            format!("<resourcetype/><getcontentlength>{}</getcontentlength>", self.find_entry(call).await?.0.size())
         };
         let href = path.replace('&', "%26").replace('<', "%3C").replace('>', "%3E");
         let reply = format!(

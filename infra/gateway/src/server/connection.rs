@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::admission::ConnectionPermits;
 use super::http2;
-use super::outage::spare_bazel_its_retries;
+use super::outage::answer_so_as_to_go_on;
 use super::routes::Router;
 use super::windows::Backlog;
 use crate::http_cache::HttpError;
@@ -38,7 +38,7 @@ async fn answer(router: Router, request: Request) -> Response {
     if request.headers().contains_key(header::ORIGIN) {
         return HttpError(Error::Denied("a web page may not use the cache".into())).into_response();
     }
-    spare_bazel_its_retries(request, &router).await
+    answer_so_as_to_go_on(request, &router).await
 }
 
 #[derive(Clone)]

@@ -16,6 +16,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::routes::{Router, is_grpc, router};
+use crate::assets::Downloads;
 use crate::backend::{Backend, Opened};
 use crate::http_cache::{HttpCache, HttpError};
 use crate::stats::Stats;
@@ -41,6 +42,7 @@ struct Sessions {
     backend: Arc<Backend>,
     upstream: Arc<Upstream>,
     http_cache: HttpCache,
+    downloads: Option<Arc<Downloads>>,
     stats: Arc<Stats>,
     /// By the token's hash.
     known: Mutex<LruCache<String, Session>>,
@@ -58,11 +60,12 @@ struct Session {
 pub fn guarded(
     backend: Arc<Backend>,
     http_cache: &HttpCache,
+    downloads: Option<Arc<Downloads>>,
     stats: Arc<Stats>,
     rules: Rules,
     admits_anonymous_readers: bool,
 ) -> Router {
-    let router = router(http_cache, stats.clone());
+    let router = router(http_cache, downloads.clone(), stats.clone());
     let authority = match &backend.storage {
         Opened::Stores(_, grants) => Authority::Here(Authenticator::new(grants.clone(), rules, Arc::new(SystemClock))),
         Opened::Gateway(upstream) => {
@@ -71,6 +74,7 @@ pub fn guarded(
                 upstream: upstream.clone(),
                 backend: backend.clone(),
                 http_cache: http_cache.clone(),
+                downloads,
                 stats,
                 known,
                 checks: SingleFlight::default(),
@@ -138,8 +142,13 @@ impl Sessions {
             Err(refusal @ (Error::Unauthenticated(_) | Error::Outage(_))) => return Err(refusal),
             Err(fault) => return Err(Error::Unavailable(format!("can't check the token: {fault}"))),
         };
-        let new_router =
-            || router(&self.http_cache.over(self.backend.reading_ahead(upstream.clone())), self.stats.clone());
+        let new_router = || {
+            router(
+                &self.http_cache.over(self.backend.reading_ahead(upstream.clone())),
+                self.downloads.clone(),
+                self.stats.clone(),
+            )
+        };
         Ok(Session { router: known.map_or_else(new_router, |known| known.router), upstream, caller, checked: now })
     }
 }

@@ -1,29 +1,46 @@
-//! Answers each client during an outage in the way that lets it go on at once.
+//! Tells each client of a failure in the way that lets it go on at once.
 
 use axum::extract::Request;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::Response;
+use idlecache_proto::web::Place;
+use idlecache_shared::meter::FAULTS_AS_MISSES;
 use idlecache_shared::service::{METADATA_HEADER, is_bazel, request_metadata};
 use idlecache_shared::status::OUTAGE_HEADER;
 use tonic::{Code, Status};
 
 use super::routes::Router;
+use crate::http_cache::Address;
 
-/// Bazel would try UNAVAILABLE and 503 six times for each action, with pauses. It doesn't repeat FAILED_PRECONDITION
-/// or 429, and takes neither for a miss. Other clients keep the usual codes.
-pub async fn spare_bazel_its_retries(request: Request, router: &Router) -> Response {
+/// Clients that aren't named here keep the usual codes.
+pub async fn answer_so_as_to_go_on(request: Request, router: &Router) -> Response {
     let agent = request.headers().get(header::USER_AGENT);
     let is_bazel_over_http = agent.is_some_and(|agent| agent.as_bytes().starts_with(b"bazel/"));
-    let metadata = request.headers().get(METADATA_HEADER).cloned();
+    let (metadata, method, uri) =
+        (request.headers().get(METADATA_HEADER).cloned(), request.method().clone(), request.uri().clone());
     let mut response = router(request).await;
-    if response.headers_mut().remove(OUTAGE_HEADER).is_some() {
-        match response.headers_mut().get_mut(Status::GRPC_STATUS) {
-            Some(code) if is_bazel(&request_metadata(metadata.as_ref())) => {
-                *code = HeaderValue::from(Code::FailedPrecondition as i32);
-            }
-            None if is_bazel_over_http => *response.status_mut() = StatusCode::TOO_MANY_REQUESTS,
-            _ => {}
+    let is_outage = response.headers_mut().remove(OUTAGE_HEADER).is_some();
+    if let Some(code) = response.headers_mut().get_mut(Status::GRPC_STATUS) {
+        // Bazel would try UNAVAILABLE six times for each action, with pauses. It takes this for no miss either.
+        if is_outage && is_bazel(&request_metadata(metadata.as_ref())) {
+            *code = HeaderValue::from(Code::FailedPrecondition as i32);
         }
+    } else if response.status().is_server_error() || response.status() == StatusCode::PAYLOAD_TOO_LARGE {
+        *response.status_mut() = match Address::parse(method.as_str(), uri.path()).map(|it| it.route.place) {
+            // Any other status can stop its run.
+            Ok(Place::Nx) if method == Method::PUT => StatusCode::FORBIDDEN,
+            Ok(Place::Nx) => {
+                FAULTS_AS_MISSES.add(1);
+                StatusCode::NOT_FOUND
+            }
+            // It repeats 429 and every 5xx, with pauses of seconds.
+            Ok(Place::Turborepo) if is_outage || response.status() == StatusCode::INSUFFICIENT_STORAGE => {
+                StatusCode::FAILED_DEPENDENCY
+            }
+            // It repeats 503, and not this.
+            _ if is_outage && is_bazel_over_http => StatusCode::TOO_MANY_REQUESTS,
+            _ => response.status(),
+        };
     }
     response
 }

@@ -9,17 +9,20 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
 use futures::future::{BoxFuture, FutureExt};
+use idlecache_proto::asset::fetch_server::FetchServer;
+use idlecache_proto::asset::push_server::PushServer;
 use idlecache_proto::routes::{GET_ACTION_RESULT, Route};
 use idlecache_proto::web::Place;
 use idlecache_shared::error::Error;
 use idlecache_shared::limits::KIB;
-use idlecache_shared::service::{METADATA_HEADER, OutcomeSlot, request_metadata};
-use tonic::Status;
+use idlecache_shared::service::{MAX_MESSAGE, METADATA_HEADER, OutcomeSlot, request_metadata};
 use tonic::service::Routes;
+use tonic::{Code, Status};
 use tower::ServiceExt;
 
 use super::admission::{keep_until_sent, open_account, paced, read_grpc};
-use crate::http_cache::{Address, HttpCache, HttpError};
+use crate::assets::{Assets, Downloads};
+use crate::http_cache::{Address, Cause, HttpCache, HttpError};
 use crate::stats::Stats;
 
 /// Answers any request.
@@ -31,13 +34,16 @@ struct Destinations {
     stats: Arc<Stats>,
 }
 
-pub fn router(http_cache: &HttpCache, stats: Arc<Stats>) -> Router {
+pub fn router(http_cache: &HttpCache, downloads: Option<Arc<Downloads>>, stats: Arc<Stats>) -> Router {
     let services = http_cache.services();
+    let assets = Assets { services: services.clone(), downloads };
     let (_, health) = tonic_health::server::health_reporter();
     let grpc = (Routes::new(health.max_decoding_message_size(KIB)).add_service(services.capabilities()))
         .add_service(services.action_cache())
         .add_service(services.cas())
-        .add_service(services.byte_stream());
+        .add_service(services.byte_stream())
+        .add_service(FetchServer::new(assets.clone()))
+        .add_service(PushServer::new(assets).max_decoding_message_size(MAX_MESSAGE));
     let no_such =
         async || Status::unimplemented("idlecache is a cache only, and has no such service").into_http::<Body>();
     let grpc = Routes::from(grpc.into_axum_router().fallback(no_such)).prepare();
@@ -65,7 +71,7 @@ impl Destinations {
         };
         let client = (route == GET_ACTION_RESULT).then(|| request_metadata(request.headers().get(METADATA_HEADER)));
         request.extensions_mut().insert(slot.clone());
-        let method = route.method;
+        let (method, upload) = (route.method, route.writes.then(|| self.stats.upload_began()));
         let account =
             open_account(self.http_cache.services().budget(), &mut request, matches!(method, "Read" | "Write")).await;
         let response = match read_grpc(method, request, &account).await {
@@ -73,6 +79,12 @@ impl Destinations {
             Err(refusal) => refusal.into_http(),
         };
         self.stats.time(method, start.elapsed());
+        if let Some(upload) = upload {
+            // A splice that lacks a chunk is only asking for it.
+            let status = Status::from_header_map(response.headers())
+                .filter(|it| ![Code::Ok, Code::NotFound].contains(&it.code()));
+            upload.ended(status.as_ref().map(Status::message));
+        }
         if let Some((lookup, client)) = slot.get().zip(client) {
             self.stats.count(lookup, client);
         }
@@ -103,7 +115,9 @@ impl Destinations {
         let is_transfer = route.place != Place::Results && matches!(route.method, "GET" | "PUT");
         let account = open_account(self.http_cache.services().budget(), &mut request, is_transfer).await;
         let request = request.map(|body| paced(body, account.clone()).boxed());
+        let upload = (route.method == "PUT").then(|| self.stats.upload_began());
         let response = self.http_cache.answer(address, request).await;
+        upload.into_iter().for_each(|upload| upload.ended(response.extensions().get().map(|Cause(cause)| &**cause)));
         self.stats.time(&format!("{} {}", route.method, route.place.name()), start.elapsed());
         if let Some(lookup) = slot.get() {
             self.stats.count(lookup, Default::default());

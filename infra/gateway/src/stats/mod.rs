@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use prometheus::{HistogramOpts, HistogramVec, exponential_buckets};
 
 pub use self::report::Report;
-use self::report::{Invocation, Lookups, Minute};
+use self::report::{FailedUploads, Invocation, Lookups, Minute};
 pub use self::text::span;
 use crate::backend::StorageKind;
 
@@ -33,6 +33,22 @@ pub struct Stats {
     started: Seconds,
     latency: HistogramVec,
     lookups: Mutex<Counts>,
+    failed_uploads: Mutex<FailedUploads>,
+}
+
+/// A call that stores something. If it is dropped before it has ended, its client has given it up.
+pub struct Upload<'a>(Option<&'a Stats>);
+
+impl Upload<'_> {
+    pub fn ended(mut self, failure: Option<&str>) {
+        self.0.take().zip(failure).into_iter().for_each(|(stats, cause)| stats.upload_failed(cause));
+    }
+}
+
+impl Drop for Upload<'_> {
+    fn drop(&mut self) {
+        self.0.into_iter().for_each(|stats| stats.upload_failed("the client gave it up before its end"));
+    }
 }
 
 struct Counts {
@@ -47,7 +63,22 @@ impl Stats {
         let latency = HistogramVec::new(latency.buckets(exponential_buckets(0.000_25, 2.0, 19)?), &["call"])?;
         let counts =
             Counts { total: Lookups::default(), minutes: VecDeque::new(), invocations: LruCache::new(INVOCATIONS) };
-        Ok(Arc::new(Self { storage, started: SystemClock.now(), latency, lookups: Mutex::new(counts) }))
+        Ok(Arc::new(Self {
+            storage,
+            started: SystemClock.now(),
+            latency,
+            lookups: Mutex::new(counts),
+            failed_uploads: Mutex::default(),
+        }))
+    }
+
+    pub fn upload_began(&self) -> Upload<'_> {
+        Upload(Some(self))
+    }
+
+    fn upload_failed(&self, cause: &str) {
+        let failed = &mut *self.failed_uploads.lock();
+        (failed.count, failed.last_cause) = (failed.count + 1, cause.chars().take(2 * NAME_CHARACTERS).collect());
     }
 
     pub fn time(&self, call: &str, time: Duration) {

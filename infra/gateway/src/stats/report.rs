@@ -19,6 +19,9 @@ pub struct Report {
     pub started: Seconds,
     pub now: Seconds,
     pub lookups: Lookups,
+    /// Absent in the JSON of the first releases.
+    #[serde(default)]
+    pub failed_uploads: FailedUploads,
     pub up: Bytes,
     pub down: Bytes,
     /// Absent in the JSON of the first release.
@@ -39,6 +42,13 @@ pub struct Lookups {
     pub never_stored: u64,
     pub outputs_expired: u64,
     pub failed: u64,
+}
+
+/// The calls that were to store something, and didn't. A client's retries count too.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct FailedUploads {
+    pub count: u64,
+    pub last_cause: String,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -157,6 +167,7 @@ impl Stats {
             started: self.started,
             now,
             lookups: counts.total,
+            failed_uploads: self.failed_uploads.lock().clone(),
             up: Bytes::of(&UP),
             down: Bytes::of(&DOWN),
             read_ahead: ReadAhead {

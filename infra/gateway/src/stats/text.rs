@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use idlecache_shared::clock::Seconds;
 use idlecache_shared::error::printable;
 
-use super::report::{Lookups, ReadAhead, Report};
+use super::report::{Bytes, FailedUploads, Lookups, ReadAhead, Report};
 
 pub fn size(bytes: u64) -> String {
     ByteSize(bytes).display().si().to_string()
@@ -48,25 +48,50 @@ fn lookups(lookups: Lookups) -> String {
     format!("{} hits: {} of {}{misses}", hit_rate(lookups), lookups.hits, lookups.total())
 }
 
+fn counted(count: u64, thing: &str) -> String {
+    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
+}
+
+fn moved(bytes: Bytes, direction: &str) -> Option<String> {
+    let savings = [
+        (bytes.saved_by_chunking, "chunking"),
+        (bytes.saved_by_deltas, "deltas"),
+        (bytes.saved_by_compression, "compression"),
+    ];
+    let savings = savings.into_iter().filter(|(saved, _)| *saved >= (bytes.moved / 100).max(1000));
+    let mut savings: Vec<String> = savings.map(|(saved, means)| format!("{} by {means}", size(saved))).collect();
+    let saved =
+        savings.pop().map(|last| if savings.is_empty() { last } else { format!("{} and {last}", savings.join(", ")) });
+    match (bytes.moved, saved) {
+        (0, None) => None,
+        (0, Some(saved)) => Some(format!("nothing {direction}; saved {saved}")),
+        (moved, None) => Some(format!("{} {direction}", size(moved))),
+        (moved, Some(saved)) => Some(format!("{} {direction}; saved {saved}", size(moved))),
+    }
+}
+
 impl Report {
+    /// What went wrong comes first, and what is too small to matter is left out.
     pub fn summary(&self) -> Vec<String> {
-        let mut lines = vec![lookups(self.lookups)];
-        for (direction, bytes) in [("up", self.up), ("down", self.down)] {
-            let [moved, chunking, compression] =
-                [bytes.moved, bytes.saved_by_chunking, bytes.saved_by_compression].map(size);
-            let deltas = if bytes.saved_by_deltas > 0 {
-                format!(", {} by deltas", size(bytes.saved_by_deltas))
-            } else {
-                String::new()
-            };
-            lines.push(format!(
-                "{moved} {direction}; saved {chunking} by chunking{deltas} and {compression} by compression"
-            ));
+        let mut lines = Vec::new();
+        let (FailedUploads { count, last_cause }, failed) = (&self.failed_uploads, self.lookups.failed);
+        if *count > 0 {
+            lines.push(format!("warning: {} failed: {}", counted(*count, "upload"), printable(last_cause)));
         }
+        if failed > 0 {
+            lines.push(format!("warning: {} failed; `idlecache doctor` can say why", counted(failed, "lookup")));
+        }
+        lines.push(lookups(self.lookups));
+        lines.extend(
+            [("up", self.up), ("down", self.down)].into_iter().filter_map(|(direction, it)| moved(it, direction)),
+        );
         let ReadAhead { results, results_used, bytes, bytes_used } = self.read_ahead;
         if results > 0 || bytes > 0 {
-            let [bytes, bytes_used] = [bytes, bytes_used].map(size);
-            lines.push(format!("read ahead {results} results and {bytes}; used {results_used} and {bytes_used}"));
+            let parts = [
+                (results > 0).then(|| format!("{results} results, {results_used} used")),
+                (bytes > 0).then(|| format!("{}, {} used", size(bytes), size(bytes_used))),
+            ];
+            lines.push(format!("read ahead {}", Vec::from_iter(parts.into_iter().flatten()).join("; ")));
         }
         lines.extend(self.cost.as_ref().map(|cost| {
             let [requests, transfer] = [cost.request_dollars, cost.transfer_dollars].map(dollars);

@@ -269,6 +269,10 @@ impl Client {
         let answered = format!("upstream answered HTTP {}", response.status());
         match response.status() {
             StatusCode::TOO_MANY_REQUESTS => return Err(Failure::Throttled(answered)),
+            // No gateway of AWS says this. A plain web server does, when it is sent a POST.
+            StatusCode::NOT_IMPLEMENTED => {
+                return Err(Failure::Foreign(format!("{answered}, and not as an idlecache deployment does")));
+            }
             code if code.is_server_error() || code == StatusCode::REQUEST_TIMEOUT => {
                 return Err(Failure::Throttled(answered));
             }
