@@ -20,6 +20,13 @@ const KEEP_FOR: Duration = DAY.saturating_mul(5);
 
 pub struct Folder(PathBuf);
 
+pub struct Entry {
+    pub output: Digest,
+    pub path: PathBuf,
+    /// Go ignores a test's result from before the last `go clean -testcache`.
+    pub made: SystemTime,
+}
+
 fn is_older(path: &Path, age: Duration) -> bool {
     fs::metadata(path).and_then(|file| file.modified()).map_or(true, |time| time.elapsed().is_ok_and(|it| it > age))
 }
@@ -47,24 +54,26 @@ impl Folder {
         self.0.join(hex.get(..2).unwrap_or_default()).join(format!("{hex}{suffix}"))
     }
 
-    pub fn get(&self, action: &str) -> Option<(Digest, PathBuf)> {
+    pub fn get(&self, action: &str) -> Option<Entry> {
         let entry = self.path(action, ACTION);
         let text = fs::read_to_string(&entry).ok()?;
-        let (hash, size) = text.split_once('/')?;
+        let (digest, made) = text.split_once(' ')?;
+        let ((hash, size), made) = (digest.split_once('/')?, humantime::parse_rfc3339(made).ok()?);
         let output = Digest::parse(HashFn::Sha256, hash, size.parse().ok()?).ok()?;
         let path = self.path(&output.hex(), OUTPUT);
         fs::metadata(&path).ok().filter(|file| file.len() == output.size())?;
         for path in [&entry, &path].into_iter().filter(|path| is_older(path, DAY)) {
             _ = File::open(path).and_then(|file| file.set_modified(SystemTime::now()));
         }
-        Some((output, path))
+        Some(Entry { output, path, made })
     }
 
-    /// Returns the output's file.
-    pub fn put(&self, action: &str, output: Digest, content: &[u8]) -> io::Result<PathBuf> {
+    pub fn put(&self, action: &str, content: &[u8], made: SystemTime) -> io::Result<Entry> {
+        let output = HashFn::Sha256.digest(content);
         let path = self.path(&output.hex(), OUTPUT);
         replace(&path, content)?;
-        replace(&self.path(action, ACTION), output.to_string().as_bytes()).map(|()| path)
+        replace(&self.path(action, ACTION), format!("{output} {}", humantime::format_rfc3339_nanos(made)).as_bytes())?;
+        Ok(Entry { output, path, made })
     }
 
     /// Deletes those of our files that have gone unused, once a day.

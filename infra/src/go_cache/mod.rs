@@ -4,14 +4,13 @@
 
 mod folder;
 
-use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use idlecache_gateway::upstream::crypto_provider;
-use idlecache_shared::content::{Digest, HashFn};
 use idlecache_shared::limits::MIB;
 use idlecache_shared::task::blocking;
 use idlecache_shared::timeouts;
@@ -21,7 +20,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
-use self::folder::Folder;
+use self::folder::{Entry, Folder};
 
 /// Of the outputs that are waiting to be uploaded. Go has to wait once there are more.
 const UPLOAD_MEMORY: usize = 128 * MIB;
@@ -100,13 +99,16 @@ impl Cache {
         let outcome = async {
             let action = hex::encode(BASE64_STANDARD.decode(&request.action)?);
             if request.command != "put" {
-                let Some((output, path)) = self.get(&action).await else { return Ok((json!({"Miss": true}), None)) };
-                let id = BASE64_STANDARD.encode(output.hash());
-                return Ok((json!({"OutputID": id, "Size": output.size(), "DiskPath": path}), None));
+                let Some(Entry { output, path, made }) = self.get(&action).await else {
+                    return Ok((json!({"Miss": true}), None));
+                };
+                let (id, time) =
+                    (BASE64_STANDARD.encode(output.hash()), humantime::format_rfc3339_nanos(made).to_string());
+                return Ok((json!({"OutputID": id, "Size": output.size(), "Time": time, "DiskPath": path}), None));
             }
             let share = body.len().clamp(UPLOAD_MEMORY / UPLOADS, UPLOAD_MEMORY) as u32;
             let memory = self.upload_memory.clone().acquire_many_owned(share).await?;
-            let (output, path) = self.keep(&action, body.clone()).await?;
+            let Entry { output, path, .. } = self.keep(&action, body.clone(), SystemTime::now()).await?;
             // Go names an output by its SHA-256, so the name needn't be stored. If it ever doesn't, nothing is shared.
             let is_shared = !self.settings.read_only && BASE64_STANDARD.encode(output.hash()) == request.output;
             anyhow::Ok((json!({"DiskPath": path}), is_shared.then_some((action, memory))))
@@ -124,20 +126,19 @@ impl Cache {
         format!("{}/{action}", self.settings.url.as_str().trim_end_matches('/'))
     }
 
-    async fn get(self: &Arc<Self>, action: &str) -> Option<(Digest, PathBuf)> {
+    async fn get(self: &Arc<Self>, action: &str) -> Option<Entry> {
         if let Some(found) = self.folder.get(action) {
             return Some(found);
         }
         let reply = self.client.get(self.url(action)).send().await.ok().filter(|it| it.status() == 200)?;
-        self.keep(action, reply.bytes().await.ok()?).await.ok()
+        // Its age is unknown, so it counts as old.
+        self.keep(action, reply.bytes().await.ok()?, SystemTime::UNIX_EPOCH).await.ok()
     }
 
-    async fn keep(self: &Arc<Self>, action: &str, body: Bytes) -> Result<(Digest, PathBuf)> {
+    async fn keep(self: &Arc<Self>, action: &str, body: Bytes, made: SystemTime) -> Result<Entry> {
         let (cache, action) = (self.clone(), action.to_owned());
-        let keep = move || {
-            let output = HashFn::Sha256.digest(&body);
-            Ok(cache.folder.put(&action, output, &body).map(|path| (output, path)))
-        };
-        blocking(keep).await?.context("can't write to Go's cache directory")
+        blocking(move || Ok(cache.folder.put(&action, &body, made)))
+            .await?
+            .context("can't write to Go's cache directory")
     }
 }

@@ -231,3 +231,23 @@ async fn parallel_runs_share_a_directory_whichever_ends_or_dies_first() {
         process.exit().await;
     }
 }
+
+/// Go compares an entry's time with that of the last `go clean -testcache`.
+#[tokio::test]
+async fn go_is_told_when_its_own_entry_was_made_and_that_a_shared_one_is_old() {
+    let (mode, [writer, reader]) = (embedded(), [(); 2].map(|()| TempDir::new().unwrap()));
+    let go = async |dir: &TempDir, request: &str| {
+        let script = r#"printf '%s\n{"ID": 2, "Command": "close"}\n' "$0" | eval "$GOCACHEPROG""#;
+        let replies = stdout(shell(&mode, script).arg(request).env("GOCACHE", dir.path())).await;
+        serde_json::from_str::<serde_json::Value>(replies.lines().nth(1).unwrap()).unwrap()
+    };
+    let (get, start) = (r#"{"ID": 1, "Command": "get", "ActionID": "AAAA"}"#, std::time::SystemTime::now());
+    let put = r#"{"ID": 1, "Command": "put", "ActionID": "AAAA", "BodySize": 3, "OutputID": "OUTPUT"}"#;
+    assert_eq!(go(&writer, get).await["Miss"], true);
+    go(&writer, &(put.replace("OUTPUT", "ungWv48Bz+pBQUDeXa4iI7ADYaOWF3qctBD/YfIAFa0=") + "\n\"YWJj\"")).await;
+    for (dir, is_recent) in [(&writer, true), (&reader, false)] {
+        let hit = go(dir, get).await;
+        assert_eq!(std::fs::read(hit["DiskPath"].as_str().unwrap()).unwrap(), b"abc");
+        assert_eq!(humantime::parse_rfc3339(hit["Time"].as_str().unwrap()).unwrap() >= start, is_recent);
+    }
+}

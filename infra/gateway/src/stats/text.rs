@@ -93,10 +93,13 @@ impl Report {
             ];
             lines.push(format!("read ahead {}", Vec::from_iter(parts.into_iter().flatten()).join("; ")));
         }
-        lines.extend(self.cost.as_ref().map(|cost| {
-            let [requests, transfer] = [cost.request_dollars, cost.transfer_dollars].map(dollars);
-            format!("about {requests} in requests, and {transfer} for bytes out if outside AWS")
-        }));
+        let costs = self.cost.iter().flat_map(|cost| {
+            [(cost.request_dollars, "in requests"), (cost.transfer_dollars, "for bytes out if outside AWS")]
+        });
+        let costs =
+            costs.filter(|(amount, _)| *amount >= 1e-6).map(|(amount, what)| format!("{} {what}", dollars(amount)));
+        let costs = Vec::from_iter(costs).join(", and ");
+        lines.extend((!costs.is_empty()).then(|| format!("about {costs}")));
         lines
     }
 
