@@ -11,7 +11,7 @@ use idlecache_shared::clock::{Clock, Seconds, SystemClock, date};
 use idlecache_shared::content::ActionKey;
 use idlecache_shared::error::{optional, printable};
 
-use super::{InstanceName, Named, open, spelled};
+use super::{InstanceName, Named, Rows, command, open, spelled};
 use crate::storage::Storage;
 
 #[derive(clap::Args)]
@@ -20,6 +20,14 @@ pub struct Inspect {
     #[arg(value_parser = Named::parse)]
     digest: Named,
 
+    /// Also show an action's command. This reads it, and so counts as a use
+    #[arg(long)]
+    command: bool,
+
+    /// Show the values of the command's variables, which may be secrets
+    #[arg(long, requires = "command")]
+    show_values: bool,
+
     #[command(flatten)]
     name: InstanceName,
 
@@ -27,17 +35,19 @@ pub struct Inspect {
     storage: Storage,
 }
 
-type Rows = Vec<(&'static str, String)>;
-
 impl Inspect {
     /// An action is often a blob too, so both may show.
     pub async fn run(self) -> Result<()> {
         let (cache, hash, instance) = (open(&self.storage).await?, self.digest.hash, self.name.instance.as_str());
-        let mut sections = Vec::new();
+        let (mut sections, mut has_command) = (Vec::new(), false);
         for subject in [Subject::Result(ActionKey::new(instance, hash)?), Subject::Blob(hash)] {
             if let Some(description) = optional(cache.describe(subject).await)? {
-                let mut text = String::new();
-                for (name, value) in rows(&description, instance) {
+                let (mut text, mut rows) = (String::new(), rows(&description, instance));
+                if self.command && !matches!(description.content, Content::Result { .. }) {
+                    rows.extend(command::rows(&cache, description.digest, self.show_values).await?);
+                }
+                has_command |= rows.iter().any(|(name, _)| *name == "command");
+                for (name, value) in rows {
                     writeln!(text, "{name:12}{}", printable(&value))?;
                 }
                 sections.push(text);
@@ -45,7 +55,9 @@ impl Inspect {
         }
         let (hex, place) = (hash.hex(), self.storage.place());
         ensure!(!sections.is_empty(), "{place} has no blob {hex}, and no result for it in the instance {instance:?}");
-        Ok(std::io::stdout().write_all(sections.join("\n").as_bytes())?)
+        std::io::stdout().write_all(sections.join("\n").as_bytes())?;
+        ensure!(has_command || !self.command, "{place} has no Action message {hex}; not every client uploads one");
+        Ok(())
     }
 }
 

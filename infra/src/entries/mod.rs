@@ -1,5 +1,6 @@
 //! The commands that work on single entries. They open the storage themselves, beside any server that is running.
 
+mod command;
 mod files;
 mod inspect;
 
@@ -13,6 +14,9 @@ use idlecache_shared::content::{Digest, HashFn, Instance};
 pub use self::files::{Download, Upload};
 pub use self::inspect::Inspect;
 use crate::storage::{Outage, Storage};
+
+/// What `inspect` prints: a name and a value for each line.
+type Rows = Vec<(&'static str, String)>;
 
 #[derive(clap::Args)]
 pub struct InstanceName {

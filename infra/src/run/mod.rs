@@ -3,12 +3,14 @@
 mod bazel;
 mod child;
 mod stand_in;
+mod summary;
 mod variables;
 mod workspace;
 
 use std::ffi::OsString;
 use std::io::Write;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -21,6 +23,7 @@ use idlecache_gateway::server::{self, Server};
 use idlecache_gateway::stats::Stats;
 use idlecache_shared::access::Rights;
 use idlecache_shared::error::printable;
+use idlecache_shared::settings;
 use tokio::process::Command;
 
 use self::child::Signals;
@@ -31,11 +34,6 @@ use crate::entries::InstanceName;
 use crate::environment::blank_variables;
 use crate::serve::{self, CacheDownloads, Lookups};
 use crate::storage::{Outage, Storage};
-
-const NO_CLIENT: [&str; 2] = [
-    "no client connected to the cache. If the command had work to do, it didn't find the cache.",
-    "A Bazel that is called by its path needs --remote_cache=\"$IDLECACHE_GRPC_URL\"; docs/guides/clients.md has the other tools.",
-];
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -51,6 +49,10 @@ pub struct Run {
     #[arg(long, env = "IDLECACHE_REACH_BAZEL", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(action = clap::ArgAction::Set, default_value = "true")]
     reach_bazel: bool,
+
+    /// Also write the summary to this file, as the JSON of `idlecache stats`
+    #[arg(long, env = "IDLECACHE_SUMMARY_JSON", value_name = "FILE", value_parser = settings::path)]
+    summary_json: Option<PathBuf>,
 
     #[command(flatten)]
     downloads: CacheDownloads,
@@ -103,7 +105,8 @@ impl Run {
             Ok(started) => started,
             Err(cause) if self.strict => return Err(cause.context("the cache can't start")),
             Err(cause) => {
-                say(&format!("warning: running without the cache, which can't start: {cause:#}"));
+                summary::give(&[format!("warning: running without the cache, which can't start: {cause:#}")]);
+                summary::write_json(self.summary_json.as_deref(), None);
                 return child::run(command.args(&self.command[1..]), &mut Signals::catch()?).await;
             }
         };
@@ -121,11 +124,8 @@ impl Run {
         };
         tokio::select! { () = finish => {}, _ = signals.next() => {} }
         let report = stats.report();
-        if report.latency.is_empty() && report.failed_uploads.count == 0 {
-            NO_CLIENT.into_iter().for_each(say);
-        } else {
-            report.summary().iter().for_each(|line| say(line));
-        }
+        summary::give(&summary::lines(&report));
+        summary::write_json(self.summary_json.as_deref(), Some(&report));
         Ok(code)
     }
 

@@ -1,5 +1,6 @@
 //! `upload`, `download`, `inspect` and `invalidate`, beside a running server.
 
+use idlecache_proto::reapi;
 use idlecache_tests::results::with_file;
 use idlecache_tests::*;
 use tempfile::TempDir;
@@ -8,7 +9,11 @@ use tonic::Code;
 use crate::mode::{Mode, ending};
 use crate::storage::Storage;
 
-in_every_mode!(files_move_by_digest_and_can_be_inspected, invalidating_makes_a_miss_of_one_instances_earlier_results);
+in_every_mode!(
+    actions_command_is_shown_and_its_values_only_on_request,
+    files_move_by_digest_and_can_be_inspected,
+    invalidating_makes_a_miss_of_one_instances_earlier_results
+);
 
 async fn files_move_by_digest_and_can_be_inspected(mode: Mode) {
     let (server, dir) = (mode.start().await, TempDir::new().unwrap());
@@ -33,6 +38,35 @@ async fn files_move_by_digest_and_can_be_inspected(mode: Mode) {
     assert_same(&std::fs::read(&target).unwrap(), &before);
     assert_eq!(dir.path().read_dir().unwrap().count(), 2);
     assert_mentions(&ending(mode.command("inspect").arg(absent)).await.1, &["has no blob"]);
+}
+
+async fn actions_command_is_shown_and_its_values_only_on_request(mode: Mode) {
+    let (server, other) = (mode.start().await, Blob::random(100));
+    let variable = reapi::command::EnvironmentVariable { name: "PASSWORD".into(), value: "SECRET".into() };
+    let command = Blob::message(&reapi::Command {
+        arguments: vec!["cc".into(), "a b\x1b[2J".into()],
+        environment_variables: vec![variable],
+        ..Default::default()
+    });
+    let properties = vec![reapi::platform::Property { name: "OSFamily".into(), value: "linux".into() }];
+    let action = Blob::message(&reapi::Action {
+        command_digest: Some(command.digest.clone()),
+        input_root_digest: Some(other.digest.clone()),
+        platform: Some(reapi::Platform { properties }),
+        ..Default::default()
+    });
+    let inspect = async |flags: &[&str]| mode.ask("inspect", &[flags, &[&action.digest.hash]].concat()).await;
+    server.client.put_all(&[action.clone(), other.clone()]).await;
+    assert_mentions(&inspect(&["--command"]).await, &["not in the cache"]);
+    server.client.put(&command).await;
+    assert!(!inspect(&[]).await.contains("argument"));
+    let rows =
+        "argument    \"cc\"\nargument    \"a b\\u{1b}[2J\"\nvariable    PASSWORD\nplatform    OSFamily=\"linux\"\n";
+    let shown = inspect(&["--command"]).await;
+    assert!(shown.ends_with(rows) && !shown.contains("SECRET"), "{shown}");
+    assert_mentions(&inspect(&["--command", "--show-values"]).await, &["PASSWORD=\"SECRET\""]);
+    let (code, message) = ending(mode.command("inspect").args(["--command", &other.digest.hash])).await;
+    assert!(code == 1 && message.contains("no Action message"), "{message}");
 }
 
 async fn invalidating_makes_a_miss_of_one_instances_earlier_results(mode: Mode) {

@@ -251,3 +251,26 @@ async fn go_is_told_when_its_own_entry_was_made_and_that_a_shared_one_is_old() {
         assert_eq!(humantime::parse_rfc3339(hit["Time"].as_str().unwrap()).unwrap() >= start, is_recent);
     }
 }
+
+#[tokio::test]
+async fn summary_also_goes_to_a_file_and_to_the_job_and_never_fails_the_build() {
+    let (mode, dir) = (embedded(), TempDir::new().unwrap());
+    let [json, job] = ["json", "job"].map(|name| dir.path().join(name));
+    let run = async |variables: &[(&str, &str)]| {
+        let mut command = shell(&mode, "curl -s $IDLECACHE_KV_URL/a; true");
+        command.env("IDLECACHE_SUMMARY_JSON", &json).env("GITHUB_STEP_SUMMARY", &job);
+        let (code, log) = ending(command.envs(variables.iter().copied())).await;
+        assert_eq!(code, 0, "{log}");
+        (log, serde_json::from_slice::<serde_json::Value>(&std::fs::read(&json).unwrap()).unwrap())
+    };
+    std::fs::write(&job, "earlier").unwrap();
+    assert_eq!(run(&[]).await.1["lookups"]["never_stored"], 1);
+    let first = "earlier\n### idlecache\n\n    0% hits: 0 of 1, 1 never stored\n\n";
+    assert_eq!(std::fs::read_to_string(&job).unwrap(), first);
+
+    assert!(run(&[("IDLECACHE_DIR", "/dev/null/a\n# <b>")]).await.1.is_null());
+    let added = std::fs::read_to_string(&job).unwrap().replace(first, "").replace("### idlecache", "");
+    assert!(added.contains("<b>") && added.lines().all(|it| it.is_empty() || it.starts_with("    ")), "{added}");
+    let (log, _) = run(&[("IDLECACHE_SUMMARY_JSON", "/dev/null/a"), ("GITHUB_STEP_SUMMARY", "/dev/null/b")]).await;
+    assert_eq!(log.matches("can't write the summary").count(), 2, "{log}");
+}
