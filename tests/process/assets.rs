@@ -12,6 +12,7 @@ use idlecache_proto::asset::{
 use idlecache_proto::reapi::Digest;
 use idlecache_tests::*;
 use sha2::{Digest as _, Sha256, Sha512};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tonic::Code;
 
 use crate::mode::{Mode, stdout};
@@ -155,6 +156,31 @@ async fn credential_goes_only_to_its_own_origin_and_redirects_end() {
     assert!(
         failure.message().contains("redirects") && !(server.process.stderr() + failure.message()).contains("SECRET")
     );
+}
+
+#[tokio::test]
+async fn origin_that_stalls_breaks_off_or_offers_too_much_gives_no_blob() {
+    let mode = Mode::Direct(Storage::embedded());
+    let server = downloading(&mode).await;
+    let part = |length: u64| format!("HTTP/1.1 200 OK\r\nContent-Length: {length}\r\n\r\npart");
+    for (reply, closes, code) in [
+        (String::new(), false, Code::NotFound),
+        (part(9), false, Code::NotFound),
+        (part(9), true, Code::NotFound),
+        (part(5 << 30), false, Code::InvalidArgument),
+    ] {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut asked = request(&[&format!("http://{}", listener.local_addr().unwrap())], &[]);
+        asked.timeout.get_or_insert_default().seconds = 2;
+        let origin = async {
+            let (mut socket, _) = listener.accept().await.unwrap();
+            assert!(socket.read(&mut [0; 4096]).await.unwrap() > 0);
+            socket.write_all(reply.as_bytes()).await.unwrap();
+            (!closes).then_some(socket)
+        };
+        assert_code(tokio::join!(fetch(&server.client, asked), origin).0, code);
+    }
+    assert!(!server.client.has(&Blob::new(b"part".into()).digest).await);
 }
 
 #[tokio::test]

@@ -30,6 +30,9 @@ pub fn listen() -> io::Result<TcpListener> {
 
 /// Whether a file of this name has one of these words in it, in whichever case.
 pub fn mentions(file: &str, words: &[&str]) -> bool {
-    let mut texts = folders().into_iter().filter_map(|folder| std::fs::read_to_string(folder.join(file)).ok());
-    texts.any(|text| words.iter().any(|word| text.to_lowercase().contains(&word.to_lowercase())))
+    let mut texts = folders().into_iter().filter_map(|folder| std::fs::read(folder.join(file)).ok());
+    texts.any(|text| {
+        let text = String::from_utf8_lossy(&text).to_lowercase();
+        words.iter().any(|word| text.contains(&word.to_lowercase()))
+    })
 }

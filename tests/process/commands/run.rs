@@ -191,7 +191,7 @@ async fn setting_that_the_user_made_for_another_cache_stays() {
     ];
     assert_eq!(shown(&own).await, "own 9\n");
     std::fs::write(dir.path().join("turbo.json"), r#"{"remoteCache": {"apiUrl": "elsewhere"}}"#).unwrap();
-    std::fs::write(dir.path().join("nx.json"), r#"{"nxCloudId": "x"}"#).unwrap();
+    std::fs::write(dir.path().join("nx.json"), b"\xef\xbb\xbf{\"nxCloudId\": \"\xe9\"}").unwrap();
     assert_eq!(shown(&[]).await, "go 600\n");
 }
 
