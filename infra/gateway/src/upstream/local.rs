@@ -23,6 +23,7 @@ pub struct LocalCache(Arc<Folder>);
 
 struct Folder {
     path: PathBuf,
+    /// For the blobs alone.
     max_size: u64,
     /// What the last scan left, and what this process has added since.
     used: Mutex<u64>,
@@ -30,6 +31,8 @@ struct Folder {
 
 impl LocalCache {
     pub fn open(dir: &Path, max_size: u64) -> Result<Self> {
+        // The rest is for the files of the sketches.
+        let max_size = max_size - max_size / 40;
         let folder = Folder { path: dir.join("local"), max_size, used: Mutex::new(0) };
         fs::create_dir_all(&folder.path)
             .map_err(|cause| Error::fault(format_args!("can't use the directory {}", dir.display()), &cause))?;
@@ -119,13 +122,12 @@ impl Folder {
         let room = (packed.bytes().len() as u64).next_multiple_of(BLOCK);
         // Down to nine tenths, so that scans are rare.
         let Some(trimmed_size) = (self.max_size / 10 * 9).checked_sub(room) else { return Ok(()) };
-        {
-            let mut used = self.used.lock();
-            if *used + room > self.max_size {
-                *used = self.trim(trimmed_size);
-            }
-            *used += room;
+        // Held until the file is whole, or another write's scan would miss it.
+        let mut used = self.used.lock();
+        if *used + room > self.max_size {
+            *used = self.trim(trimmed_size);
         }
+        *used += room;
         let path = self.file(blob.digest());
         let draft = path.with_added_extension(format!("{}-{:x}", std::process::id(), fastrand::u64(..)));
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
@@ -174,6 +176,22 @@ mod tests {
         local.get(vec![digests[0]]).await;
         local.put(blobs[3..].to_vec()).await;
         assert_eq!(local.lacking(digests.clone()).await, [digests[1]]);
+    }
+
+    #[test]
+    fn writes_at_the_same_time_keep_to_the_cap() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = &LocalCache::open(dir.path(), 1 << 20).unwrap().0;
+        for round in 0..20 {
+            let start = &std::sync::Barrier::new(8);
+            std::thread::scope(|scope| {
+                for seed in 0..8 {
+                    let blob = Blob::of(HashFn::Blake3, noise(8 * round + seed, 300 * KIB));
+                    scope.spawn(move || (start.wait(), folder.write(&blob).unwrap()));
+                }
+            });
+            assert!(folder.trim(u64::MAX) <= folder.max_size);
+        }
     }
 
     #[tokio::test]
