@@ -10,7 +10,7 @@ use super::entry::{Entry, Value, result_key};
 use super::expiry::{ExpiryPolicy, Renewal};
 use super::presence::if_time_allows;
 use crate::cache::{Generation, Lookup, ResultAhead};
-use crate::content::{ActionKey, ActionResult, Digest, distinct};
+use crate::content::{ActionKey, ActionResult, Digest, distinct, total_size};
 use crate::error::{Error, Result};
 use crate::limits::{KIB, MIB};
 use crate::task::concurrently;
@@ -35,11 +35,10 @@ pub enum Purpose {
 }
 
 fn is_cheap_to_check(result: &ActionResult) -> bool {
-    let total = |total: u64, blob: Digest| total.saturating_add(blob.size());
     result.roots().is_empty()
         && result.blobs().count() <= GUESS_BLOBS
-        && result.blobs().fold(0, total) <= GUESS_BYTES
-        && result.trees().iter().copied().fold(0, total) <= GUESS_TREE
+        && total_size(result.blobs()) <= GUESS_BYTES
+        && total_size(result.trees().iter().copied()) <= GUESS_TREE
 }
 
 impl Engine {

@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use idlecache_shared::content::{Digest, HashFn, Sketch, delta};
+use idlecache_shared::content::{Digest, HashFn, Sketch, delta, total_size};
 
 /// Those of the latest 2 GiB of blobs.
 const FEATURES: usize = 1 << 19;
@@ -103,7 +103,7 @@ impl Index {
                 shared.remove(&number).filter(|it| !it.is_empty() && it.len() >= all / LEAST_OF_EACH)
         {
             let blob = self.blobs[&number].0;
-            let fits = base.iter().chain([&blob]).map(|it| it.size()).sum::<u64>() <= delta::BASE_BYTES;
+            let fits = total_size(base.iter().copied().chain([blob])) <= delta::BASE_BYTES;
             if blob != digest && blob.function() == digest.function() && fits && is_at_hand(blob) {
                 covered += features.len();
                 base.insert(0, blob);

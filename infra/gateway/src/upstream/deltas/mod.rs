@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use idlecache_proto::extension::{DeltasRequest, deltas_request};
-use idlecache_shared::content::{Blob, Digest, HashFn, Sketch, distinct};
+use idlecache_shared::content::{Blob, Digest, HashFn, Sketch, distinct, total_size};
 use idlecache_shared::error::Result;
 use idlecache_shared::limits::KIB;
 use idlecache_shared::task::{blocking, compute, concurrently};
@@ -80,7 +80,7 @@ impl Deltas {
 /// One item of a call, with its kind and weight. A call stands for about 4 MiB of blobs, so that several functions
 /// share the work on a large one.
 fn item(digest: Digest, base: &[Digest], delta: Bytes) -> (HashFn, deltas_request::Item, usize) {
-    let weight = digest.size().max(base.iter().map(|blob| blob.size()).sum::<u64>() / 4) as usize;
+    let weight = digest.size().max(total_size(base.iter().copied()) / 4) as usize;
     let item = deltas_request::Item { digest: wire::from_digests(&[digest]), base: wire::from_digests(base), delta };
     (digest.function(), item, weight + KIB)
 }
