@@ -11,6 +11,7 @@ locals {
       IDLECACHE_INLINE_LIMIT = tostring(var.inline_limit)
     },
     length(local.oidc_rules) > 0 ? { IDLECACHE_OIDC_RULES = jsonencode(local.oidc_rules) } : {},
+    var.history ? {} : { IDLECACHE_HISTORY = "false" },
     var.dashboard ? { IDLECACHE_METRICS = local.metrics_namespace } : {},
   )
 }

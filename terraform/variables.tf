@@ -97,6 +97,13 @@ variable "request_rate" {
   }
 }
 
+variable "history" {
+  description = "Whether the cache keeps the records of builds, from which any reader can learn digests. Without them it can't list or explain builds, or read ahead."
+  type        = bool
+  default     = true
+  nullable    = false
+}
+
 variable "tags" {
   description = "Tags for every resource that takes them. The module adds the tag idlecache."
   type        = map(string)

@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Parser};
-use http::HeaderName;
-use idlecache_proto::routes::{TIME_HEADER, USAGE_HEADER};
+use http::{HeaderName, HeaderValue};
+use idlecache_proto::routes::{HISTORY_HEADER, TIME_HEADER, USAGE_HEADER};
 use idlecache_shared::access::{Authenticator, Rules};
 use idlecache_shared::clock::SystemClock;
 use idlecache_shared::engine::{Billing, Engine};
@@ -44,6 +44,10 @@ struct Settings {
     #[arg(long, env = "IDLECACHE_ENSURE_OUTPUTS_PRESENT", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, default_value = "true")]
     ensure_outputs_present: bool,
+    /// Whether to keep and serve the records and the list of builds
+    #[arg(long, env = "IDLECACHE_HISTORY", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, default_value = "true")]
+    history: bool,
     /// Which OIDC tokens may do what, as JSON
     #[arg(long, env = "IDLECACHE_OIDC_RULES", value_parser = Rules::read)]
     oidc_rules: Option<Rules>,
@@ -77,7 +81,8 @@ async fn run(settings: Settings, choose: fn(&Services, &Extension) -> Routes) ->
     let (aws, clock) = (Aws::from_env().await?, Arc::new(SystemClock));
     let table = Arc::new(aws.table(&settings.table));
     let stores = Stores { objects: Arc::new(aws.bucket_for_function(&settings.bucket)), records: table.clone() };
-    let engine = Engine::new(stores, clock.clone(), Billing::PerRequest, settings.inline_limit);
+    let engine =
+        Engine::new(stores, clock.clone(), Billing::PerRequest, settings.inline_limit).with_history(settings.history);
     let services = Services::in_function(engine.as_cache(), settings.ensure_outputs_present);
     let store_names = format!("{} {} {}", aws.region(), settings.bucket, settings.table).try_into()?;
     let handler = Handler {
@@ -99,6 +104,9 @@ async fn run(settings: Settings, choose: fn(&Services, &Extension) -> Routes) ->
             usage::header(began.elapsed(), megabytes.into()).map(|it| (HeaderName::from_static(USAGE_HEADER), it)),
         );
         response.headers_mut().insert(TIME_HEADER, (began.elapsed().as_millis() as u64).into());
+        response
+            .headers_mut()
+            .insert(HISTORY_HEADER, HeaderValue::from_static(if settings.history { "on" } else { "off" }));
         Ok::<_, std::convert::Infallible>(response)
     }))
     .await

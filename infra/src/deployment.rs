@@ -33,6 +33,11 @@ impl Deployment {
         self.upstream.is_some()
     }
 
+    /// The same however it was typed. `None` if it is malformed.
+    pub fn url(&self) -> Option<String> {
+        Some(parse_url(self.upstream.as_ref()?).ok()?.as_str().trim_end_matches('/').to_owned())
+    }
+
     /// `None` without `--upstream`.
     pub async fn client(&self, acting: Acting) -> Result<Option<Arc<Client>>> {
         // Parsed here, since clap would repeat a bad value, and with it any password in it.

@@ -7,7 +7,9 @@ mod entries;
 mod environment;
 mod go_cache;
 mod helper;
+mod history;
 mod identity;
+mod origin;
 mod run;
 mod serve;
 mod stats;
@@ -58,6 +60,12 @@ enum Command {
     /// Show a running server's hits, savings, latency and cost
     #[command(after_help = examples!("idlecache stats", "idlecache stats --server localhost:9092 --json"))]
     Stats(stats::ShowStats),
+    /// List recent builds, with their hit rate, cost and the time that they saved
+    #[command(after_help = examples!("idlecache builds", "idlecache builds --branch main --since 7d --json", "idlecache builds --html builds.html"))]
+    Builds(Box<history::Builds>),
+    /// Say why a build missed
+    #[command(after_help = examples!("idlecache explain", "idlecache explain 20270301-17 --against 20270301-9 --show-values"))]
+    Explain(Box<history::Explain>),
     /// Write a blob to a file
     #[command(after_help = examples!("idlecache download HASH/SIZE libfoo.a", "idlecache download HASH - | less"))]
     Download(Box<entries::Download>),
@@ -67,8 +75,8 @@ enum Command {
     /// Show an action's result or a blob's chunks, and when it expires
     #[command(after_help = examples!("idlecache inspect HASH", "idlecache inspect --instance main HASH/SIZE"))]
     Inspect(Box<entries::Inspect>),
-    /// Make a miss of every result that an instance has now
-    #[command(after_help = examples!("idlecache invalidate", "idlecache invalidate --instance main --upstream URL"))]
+    /// Make a miss of every result that an instance has now, of one action's, or of one build's
+    #[command(after_help = examples!("idlecache invalidate", "idlecache invalidate --instance main --upstream URL", "idlecache invalidate --action HASH", "idlecache invalidate --build 20270301-17"))]
     Invalidate(Box<entries::Invalidate>),
     /// Give Bazel this machine's token, as its credential helper
     #[command(after_help = examples!(
@@ -103,6 +111,8 @@ impl Command {
             Self::Run(run) => return run.run().await,
             Self::Serve(serve) => serve.run().await,
             Self::Stats(stats) => stats.run().await,
+            Self::Builds(builds) => builds.run().await,
+            Self::Explain(explain) => explain.run().await,
             Self::Download(download) => download.run().await,
             Self::Upload(upload) => upload.run().await,
             Self::Inspect(inspect) => inspect.run().await,

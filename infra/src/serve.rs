@@ -10,6 +10,7 @@ use clap::builder::BoolishValueParser;
 use idlecache_gateway::assets::{Downloads, HostPattern};
 use idlecache_gateway::backend::StorageKind;
 use idlecache_gateway::embedded::Tenant;
+use idlecache_gateway::history::Pages;
 use idlecache_gateway::http_cache::HttpCache;
 use idlecache_gateway::server::{self, Server};
 use idlecache_gateway::stats::Stats;
@@ -20,7 +21,8 @@ use idlecache_shared::service::Services;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::deployment::Acting;
-use crate::storage::{Outage, Storage};
+use crate::origin;
+use crate::storage::{Outage, Recording, Storage};
 use crate::tls::Tls;
 
 #[derive(clap::Args)]
@@ -66,7 +68,7 @@ pub struct Lookups {
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "true", default_missing_value = "true")]
     pub ensure_outputs_present: bool,
 
-    /// Whether to record what builds look up, and fetch what the next will ask for. A directory never needs that
+    /// Whether to record what builds look up, and fetch what the next will ask for. Without it, they leave no history
     #[arg(long, env = "IDLECACHE_READ_AHEAD", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "true", default_missing_value = "true")]
     pub read_ahead: bool,
@@ -110,7 +112,13 @@ impl Serve {
         let listener = server::listen(self.listen).with_context(|| format!("can't listen on {}", self.listen))?;
         let acting =
             if self.require_auth && !self.allow_anonymous_reads { Acting::OnlyForCallers } else { Acting::AsItself };
-        let backend = self.storage.backend(acting, Tenant::Server, Outage::Warn, self.lookups.read_ahead).await?;
+        let recording = if is_shared {
+            Recording::ForOthers
+        } else {
+            Recording::ForThisMachine { origin: origin::of_job(), tool: String::new() }
+        };
+        let recording = self.lookups.read_ahead.then_some(recording);
+        let backend = self.storage.backend(acting, Tenant::Server, Outage::Warn, recording).await?;
         let own = (!self.require_auth).then(|| backend.cache().caller());
         let lines = bazelrc(listener.local_addr()?, tls.is_some(), own, downloads.is_some());
         let services = services(backend.cache(), &self.lookups, &downloads);
@@ -126,7 +134,7 @@ impl Serve {
                 self.allow_anonymous_reads,
             )
         } else {
-            server::router(&http_cache, downloads, stats)
+            server::router(&http_cache, downloads, stats, Pages::new(backend.own_store(), self.storage.machine()))
         };
         let [mut terminate, mut interrupt] = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
@@ -134,7 +142,7 @@ impl Serve {
         _ = write!(std::io::stdout(), "{lines}");
         let server = Server::start(listener, tls, router, services, backend);
         stop().await;
-        tokio::select! { () = server.drain() => {}, () = stop() => {} }
+        tokio::select! { _ = server.drain() => {}, () = stop() => {} }
         Ok(())
     }
 

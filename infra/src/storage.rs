@@ -5,15 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::ArgAction;
 use clap::builder::BoolishValueParser;
 use futures::future::try_join_all;
 use idlecache_gateway::backend::{Backend, Opened, StorageKind};
 use idlecache_gateway::embedded::{self, Embedded, Tenant};
 use idlecache_gateway::guarded;
-use idlecache_gateway::read_ahead::ReadAhead;
+use idlecache_gateway::history::History;
+use idlecache_gateway::read_ahead::summary::Origin;
+use idlecache_gateway::read_ahead::{self, ReadAhead};
 use idlecache_gateway::token_folder::TokenFolder;
 use idlecache_gateway::upstream::{Client, DeltaMode, LocalCache, Upstream};
-use idlecache_shared::access::Grants;
+use idlecache_shared::access::{Grants, Rights};
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{Clock, DAY, Seconds, SystemClock};
 use idlecache_shared::engine::{Billing, Engine, PROTECTED_AFTER_WRITE, has_object};
@@ -24,10 +27,12 @@ use idlecache_shared::{settings, timeouts};
 
 use crate::deployment::{Acting, Deployment};
 use crate::environment::cache_home;
+use crate::origin;
 
 const DEFAULT_RETENTION: Seconds = 30 * DAY;
 const DEFAULT_MAX_SIZE: u64 = 10 << 30;
 const DEFAULT_LOCAL_SIZE: u64 = 1 << 30;
+const OWN_STORE_SIZE: u64 = 256 << 20;
 /// In a directory: its size in bytes and its retention in seconds.
 const LIMITS_FILE: &str = "limits";
 
@@ -58,6 +63,11 @@ pub struct Storage {
     /// With --upstream and a local cache, when blobs move as their differences from others. `auto` is where that pays
     #[arg(long, env = "IDLECACHE_DELTAS", value_name = "WHEN", default_value = "auto", ignore_case = true)]
     deltas: Deltas,
+
+    /// Whether to keep and show the records of builds. Without them there is no read-ahead. A deployment has its own setting
+    #[arg(long, env = "IDLECACHE_HISTORY", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "true", default_missing_value = "true")]
+    history: bool,
 
     /// Keep blobs in this S3 bucket instead of a directory
     #[arg(long, env = "IDLECACHE_BUCKET", value_parser = settings::bucket, requires = "table")]
@@ -101,6 +111,16 @@ pub enum Outage {
     Fail,
 }
 
+/// Whose builds a server records.
+pub enum Recording {
+    /// `tool` stands for the name of a client that gives none.
+    ForThisMachine {
+        origin: Origin,
+        tool: String,
+    },
+    ForOthers,
+}
+
 impl Storage {
     /// A directory, or a bucket and a table, with the defaults of all other flags.
     pub fn without_upstream(
@@ -116,6 +136,7 @@ impl Storage {
             retention,
             inline_limit,
             deltas: Deltas::Never,
+            history: true,
             bucket,
             table,
             create_stores: false,
@@ -167,17 +188,45 @@ impl Storage {
         Ok(Backend { storage, read_ahead: None }.cache())
     }
 
-    /// Opens it for a server.
+    /// Opens it for a server, which records its builds unless `recording` is `None`.
     pub async fn backend(
         &self,
         acting: Acting,
         tenant: Tenant,
         outage: Outage,
-        read_ahead: bool,
+        recording: Option<Recording>,
     ) -> Result<Arc<Backend>> {
-        let read_ahead =
-            (read_ahead && self.kind() != StorageKind::Directory).then(|| ReadAhead::new(Arc::new(SystemClock)));
-        Ok(Arc::new(Backend { storage: self.open_as(acting, tenant, outage).await?, read_ahead }))
+        let mut backend = Backend { storage: self.open_as(acting, tenant, outage).await?, read_ahead: None };
+        if let Some(recording) = recording.filter(|_| self.history) {
+            let (origin, tool) = match recording {
+                Recording::ForThisMachine { origin, tool } => {
+                    (Origin { machine: self.machine().unwrap_or(0), ..origin }, tool)
+                }
+                Recording::ForOthers => Default::default(),
+            };
+            let only_reads = origin.machine != 0 && backend.cache().caller().rights == Rights::Read;
+            let own_store = only_reads.then(|| own_store(Tenant::Build)).flatten();
+            // A directory answers at once.
+            let settings =
+                read_ahead::Settings { reads_ahead: self.kind() != StorageKind::Directory, origin, tool, own_store };
+            backend.read_ahead = Some(ReadAhead::new(Arc::new(SystemClock), settings));
+        }
+        Ok(Arc::new(backend))
+    }
+
+    /// As in a [`History`].
+    pub fn machine(&self) -> Option<u64> {
+        self.deployment.url().or(self.table.clone()).map(|place| origin::machine(&place))
+    }
+
+    pub async fn history(&self) -> Result<History> {
+        let cache = match self.kind() {
+            // Reading the commands of a large build would otherwise renew each of them, and take far longer.
+            StorageKind::Directory => self.engine(self.open_directory(Tenant::Tool)?.0, Billing::PerRequest),
+            _ => self.open(Tenant::Tool, Outage::Fail).await?,
+        };
+        let own_store = self.deployment.is_named().then(|| own_store(Tenant::Tool)).flatten();
+        Ok(History { cache, own_store, machine: self.machine() })
     }
 
     async fn open_as(&self, acting: Acting, tenant: Tenant, outage: Outage) -> Result<Opened> {
@@ -188,8 +237,12 @@ impl Storage {
             Some((bucket, table)) => (self.open_aws(bucket, table).await?, Billing::PerRequest),
             None => (self.open_directory(tenant)?, Billing::Free),
         };
+        Ok(Opened::Stores(self.engine(stores, billing), grants))
+    }
+
+    fn engine(&self, stores: Stores, billing: Billing) -> SharedCache {
         let inline_limit = self.inline_limit.unwrap_or(settings::DEFAULT_INLINE_LIMIT);
-        Ok(Opened::Stores(Engine::new(stores, Arc::new(SystemClock), billing, inline_limit).as_cache(), grants))
+        Engine::new(stores, Arc::new(SystemClock), billing, inline_limit).with_history(self.history).as_cache()
     }
 
     async fn open_upstream(
@@ -312,6 +365,29 @@ async fn pair(table: &Table, bucket: &Bucket, name: &str) -> Result<()> {
     );
     _ = table.propose_bucket(name).await.map_err(not_noted);
     Ok(())
+}
+
+/// Where the builds that can only read a deployment keep their records. Only a build creates it.
+fn own_store(tenant: Tenant) -> Option<SharedCache> {
+    let dir = cache_home()?.join("idlecache-builds");
+    if tenant == Tenant::Tool && !dir.exists() {
+        return None;
+    }
+    let clock = Arc::new(SystemClock);
+    let (max_size, retention, protected_for) = (OWN_STORE_SIZE, DEFAULT_RETENTION, PROTECTED_AFTER_WRITE);
+    let open = || {
+        let store = Embedded::open(embedded::Settings {
+            dir,
+            max_size,
+            retention,
+            protected_for,
+            clock: clock.clone(),
+            tenant,
+        })?;
+        crate::suspension::wait_for_commits(&store)?;
+        anyhow::Ok(Engine::new(store.stores(), clock, Billing::Free, settings::DEFAULT_INLINE_LIMIT).as_cache())
+    };
+    open().inspect_err(|cause| tracing::info!(%cause, "can't keep the records of builds on this machine")).ok()
 }
 
 /// No reader sees a part of the file.

@@ -18,6 +18,8 @@ pub const STORES_HEADER: &str = "idlecache-stores";
 pub const USAGE_HEADER: &str = "idlecache-usage";
 /// On every reply of a function that knows deltas and the starts of splices: how many milliseconds the call took there.
 pub const TIME_HEADER: &str = "idlecache-milliseconds";
+/// On every reply of a function that knows the list of builds and InvalidateResults: `on`, or `off` without history.
+pub const HISTORY_HEADER: &str = "idlecache-history";
 
 pub const FUNCTIONS: [&str; 4] = ["capabilities", "action-cache", "cas", "bytestream"];
 
@@ -76,6 +78,9 @@ routes! {
         PUT_RESULTS = "PutResults", WRITES;
         DESCRIBE = "Describe", READS;
         INVALIDATE = "Invalidate", WRITES;
+        INVALIDATE_RESULTS = "InvalidateResults", WRITES;
+        PUT_BUILD = "PutBuild", WRITES;
+        LIST_BUILDS = "ListBuilds", READS;
     }
     "cas", "build.bazel.remote.execution.v2.ContentAddressableStorage" {
         FIND_MISSING_BLOBS = "FindMissingBlobs", READS;

@@ -5,6 +5,7 @@ pub enum Place {
     Page,
     Metrics,
     Stats,
+    Builds,
     /// What moon probes.
     Status,
     Health,
@@ -22,7 +23,7 @@ pub enum Place {
 }
 
 impl Place {
-    pub const PAGES: [Self; 5] = [Self::Page, Self::Metrics, Self::Stats, Self::Status, Self::Health];
+    pub const PAGES: [Self; 6] = [Self::Page, Self::Metrics, Self::Stats, Self::Builds, Self::Status, Self::Health];
     pub const OPAQUE: [Self; 3] = [Self::Ccache, Self::Sccache, Self::Gradle];
 
     /// Its segments of a path.
@@ -31,6 +32,7 @@ impl Place {
             Self::Page => "",
             Self::Metrics => "metrics",
             Self::Stats => "stats.json",
+            Self::Builds => "builds",
             Self::Status => "status",
             Self::Health => "healthz",
             Self::Results => "ac",
@@ -68,6 +70,7 @@ pub const WEB_ROUTES: &[WebRoute] = routes! {
     Page: "GET" "HEAD";
     Metrics: "GET" "HEAD";
     Stats: "GET" "HEAD";
+    Builds: "GET" "HEAD";
     Status: "GET" "HEAD";
     Health: "GET" "HEAD";
     Results: "GET" "HEAD", "PUT";

@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use idlecache_proto::reapi::RequestMetadata;
 
 use crate::access::{Caller, Rights};
+use crate::builds::BuildList;
 use crate::clock::Seconds;
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, Packed, VerifiedMap};
 use crate::error::{Error, Result};
@@ -42,6 +43,15 @@ pub struct ClientLookup<'a> {
     pub build: Option<RequestMetadata>,
 }
 
+/// A result as a client stores it.
+pub struct ClientWrite<'a> {
+    pub key: ActionKey,
+    pub result: ActionResult,
+    pub caller: &'a Caller,
+    /// What the client says about its build.
+    pub build: RequestMetadata,
+}
+
 /// The stamp of an instance's last invalidation. `None` if it has had none that a stored result can predate.
 pub type Generation = Option<Stamp>;
 
@@ -52,7 +62,8 @@ pub const GENERATION_LEASE: Duration = Duration::from_secs(1);
 /// The outcome of a lookup that no client has made yet.
 pub struct ResultAhead {
     pub outcome: Result<ActionResult>,
-    /// Of the lookup's instance, read during the call. The outcome holds only while the instance still has it.
+    /// Read during the call. It changes with each invalidation in the lookup's instance, be it only of one result, and
+    /// the outcome holds only until then.
     pub generation: Generation,
 }
 
@@ -149,11 +160,28 @@ pub trait Cache: Send + Sync + 'static {
     /// A deployment records the caller that it has checked itself, and not this `writer`.
     async fn put_results(&self, results: Vec<(ActionKey, ActionResult)>, writer: &str) -> Result<()>;
 
+    async fn update(&self, ClientWrite { key, result, caller, .. }: ClientWrite<'_>) -> Result<()> {
+        self.put_results(vec![(key, result)], caller.name()).await
+    }
+
     /// Unlike the others, it renews and promises nothing.
     async fn describe(&self, subject: Subject) -> Result<Description>;
 
     /// Once it returns, every result that the instance had before the call is a miss.
     async fn invalidate(&self, instance: Instance) -> Result<()>;
+
+    /// The same for the results of these actions only. They all have one hash function.
+    async fn invalidate_results(&self, instance: Instance, actions: &[Digest]) -> Result<()>;
+
+    /// [`Error::Denied`] if history is turned off. Then the cache keeps no build records either.
+    fn build_list(&self) -> Result<&dyn BuildList>;
+}
+
+impl ClientLookup<'_> {
+    /// A build record would tell an anonymous reader digests that it doesn't know.
+    pub fn is_permitted(&self) -> bool {
+        !(self.lookup.key.is_of_build_record() && self.caller.is_anonymous_reader())
+    }
 }
 
 impl Lookup {

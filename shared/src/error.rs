@@ -4,6 +4,8 @@ use std::fmt::Display;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+const INVALIDATED: &str = "is not in the cache, since it was invalidated";
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     /// The entry is really absent, and uploading it repairs that.
@@ -37,6 +39,15 @@ pub enum Error {
 impl Error {
     pub fn absent(what: impl Display) -> Self {
         Self::NotFound(format!("{what} is not in the cache"))
+    }
+
+    /// The miss of a result that was invalidated. To clients it is a miss like any other, so only its text differs.
+    pub fn invalidated(what: impl Display) -> Self {
+        Self::NotFound(format!("{what} {INVALIDATED}"))
+    }
+
+    pub fn is_invalidated(&self) -> bool {
+        matches!(self, Self::NotFound(message) if message.ends_with(INVALIDATED))
     }
 
     /// Whether it says nothing about the request or the entry.

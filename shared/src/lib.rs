@@ -4,6 +4,7 @@
 //! data in the two kinds of [`store`]. docs/internals/architecture.md has the order of the layers.
 
 pub mod access;
+pub mod builds;
 pub mod cache;
 pub mod clock;
 pub mod connector;

@@ -64,6 +64,12 @@ pub fn expiry(text: &str, now: Seconds) -> Result<Seconds, String> {
     if end > now { Ok(end) } else { Err(format!("{} is not in the future", quoted(text))) }
 }
 
+/// A [`moment`], or a duration before `now` as for [`retention`].
+pub fn since(text: &str, now: Seconds) -> Result<Seconds, String> {
+    let start = moment(text).ok().or_else(|| Some(now.saturating_sub(duration(text).ok()?)));
+    start.ok_or_else(|| format!("{} is not a duration or a date; write one like 7d or 2027-03-01", quoted(text)))
+}
+
 /// Whether nobody on the way can read or change what goes to this URL.
 pub fn is_private_route(url: &str) -> bool {
     let Ok(url) = url.parse::<http::Uri>() else { return false };

@@ -51,6 +51,11 @@ pub const SPARE_RENEWAL: Duration = Duration::from_millis(250);
 pub const OPTIONAL: Duration = seconds(2);
 /// A failed read's search for further damage.
 pub const SCRUB: Duration = seconds(15);
+/// A page of the history of builds.
+pub const PAGE: Duration = seconds(30);
+/// `run`'s search for the main cause of its misses, and its upload of execution logs.
+pub const MAIN_CAUSE: Duration = seconds(1);
+pub const EXECUTION_LOGS: Duration = seconds(60);
 
 // Connections, tokens, and a server's start and end.
 

@@ -16,6 +16,7 @@ pub const DELTAS_PER_CALL: usize = 100;
 /// The most that a call with deltas or sketches has a function expand: of its blobs, and twice that of their bases.
 pub const EXPANDED_PER_CALL: u64 = 16 * limits::MIB as u64;
 pub const RESULTS_PER_CALL: usize = 100;
+pub const INVALIDATIONS_PER_CALL: usize = 1000;
 /// What a body has for its items, beside the framing.
 pub const ROOM: usize = idlecache_proto::routes::MAX_BODY - 64 * limits::KIB;
 /// A presigned URL with a session token, or a failure.

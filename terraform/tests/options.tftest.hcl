@@ -11,6 +11,7 @@ run "settings_reach_the_resources" {
     inline_limit  = 0
     memory_mb     = 1769
     request_rate  = 7
+    history       = false
     force_destroy = true
     tags          = { team = "apps" }
   }
@@ -18,6 +19,11 @@ run "settings_reach_the_resources" {
   assert {
     condition     = aws_lambda_function.function["cas"].environment[0].variables.IDLECACHE_INLINE_LIMIT == "0"
     error_message = "inline_limit is lost."
+  }
+
+  assert {
+    condition     = aws_lambda_function.function["action-cache"].environment[0].variables.IDLECACHE_HISTORY == "false"
+    error_message = "history is lost."
   }
 
   assert {

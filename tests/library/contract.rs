@@ -76,11 +76,20 @@ async fn only_the_record_that_was_seen_is_renewed_or_deleted(Stores { records, .
     assert_eq!(records.get(&keys).await, Ok(vec![None]));
 }
 
+async fn a_counter_gives_each_number_once(Stores { records, .. }: &Stores) {
+    let (keys, life) = ([key("counter")], record(0, "".into()).life);
+    let mut numbers = futures::future::try_join_all((0..20).map(|_| records.count(&keys[0], life))).await.unwrap();
+    numbers.sort_unstable();
+    assert_eq!(numbers, Vec::from_iter(1..=20));
+    assert_eq!(records.get(&keys).await, Ok(vec![Some(record(20, "".into()))]));
+}
+
 async fn hold_to_the_contract(stores: Stores) {
     assert_eq!(stores.records.retention().await, Ok(Some(RETENTION)));
     objects_are_written_replaced_and_renewed(&stores).await;
     batches_may_be_empty_long_or_repeat_keys(&stores).await;
     only_the_record_that_was_seen_is_renewed_or_deleted(&stores).await;
+    a_counter_gives_each_number_once(&stores).await;
 }
 
 #[tokio::test]

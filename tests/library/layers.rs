@@ -8,12 +8,12 @@ use std::process::Command;
 const LAYERS: [(&str, &str); 2] = [
     (
         "shared/src",
-        "error clock timeouts limits status task singleflight settings connector content meter store access cache wire \
+        "error clock timeouts limits status task singleflight settings connector content meter store access builds cache wire \
          transfer engine service",
     ),
     (
         "infra/gateway/src",
-        "breaker limiter guarded embedded token_folder upstream read_ahead backend assets http_cache stats server",
+        "breaker limiter guarded embedded token_folder upstream read_ahead backend assets http_cache stats history server",
     ),
 ];
 

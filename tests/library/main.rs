@@ -4,6 +4,7 @@ mod compatibility;
 mod contract;
 mod engine;
 mod fuzz;
+mod history;
 mod layers;
 mod model;
 mod read_ahead;

@@ -69,7 +69,7 @@ impl World {
 
     fn build(&self) -> Build {
         let engine = Engine::new(self.store.stores(), self.clock.clone(), Billing::PerRequest, 4 * KIB);
-        let read_ahead = ReadAhead::new(self.clock.clone());
+        let read_ahead = ReadAhead::new(self.clock.clone(), Default::default());
         Build { cache: read_ahead.over(engine.as_cache()), read_ahead }
     }
 
@@ -167,6 +167,15 @@ async fn nothing_that_is_held_hits_once_an_invalidation_has_returned() {
     for action in 20..39 {
         assert_eq!(build.look_up(action).await, None);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_held_result_is_a_miss_once_it_alone_has_been_invalidated() {
+    let world = World::with_record(100).await;
+    let build = world.build_holding_results().await;
+    world.other.invalidate_results(Instance::new("").unwrap(), &[key(25).action()]).await.unwrap();
+    world.clock.advance(1);
+    assert_eq!([build.look_up(25).await, build.look_up(26).await], [None, Some(0)]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -9,6 +9,7 @@ use idlecache_gateway::read_ahead::record::{self, Entry, Pointer, SEGMENT_ENTRIE
 use idlecache_gateway::read_ahead::{RESULTS, ReadAhead};
 use idlecache_proto::reapi::{self, RequestMetadata};
 use idlecache_shared::access::{Caller, Rights};
+use idlecache_shared::builds::BuildList;
 use idlecache_shared::cache::{Cache, ClientLookup, Depth, Description, Lookup, ResultAhead, Subject, only};
 use idlecache_shared::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, HashFn, Instance, VerifiedMap};
 use idlecache_shared::error::{Error, Result};
@@ -89,6 +90,14 @@ impl Cache for Endless {
         unreachable!()
     }
 
+    async fn invalidate_results(&self, _: Instance, _: &[Digest]) -> Result<()> {
+        unreachable!()
+    }
+
+    fn build_list(&self) -> Result<&dyn BuildList> {
+        Err(Error::Invalid("it has none".into()))
+    }
+
     async fn invalidate(&self, _: Instance) -> Result<()> {
         unreachable!()
     }
@@ -103,7 +112,8 @@ async fn memory_does_not_grow_with_a_builds_actions() {
         return;
     }
     let actions = if std::env::var_os("TESTS_LONG").is_some() { 1_000_000 } else { 60_000 };
-    let cache = ReadAhead::new(TestClock::new()).over(Arc::new(Endless(Mutex::new(Pointer { record: 1, segment: 0 }))));
+    let cache = ReadAhead::new(TestClock::new(), Default::default())
+        .over(Arc::new(Endless(Mutex::new(Pointer { record: 1, segment: 0 }))));
     let (caller, mut early) = (&Caller::anonymous(Rights::Write), 0);
     for number in 0..actions {
         let lookup = Lookup { key: ActionKey::new("", action(number).digest()).unwrap(), ensure_outputs: true };

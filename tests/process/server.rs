@@ -15,8 +15,11 @@ pub fn program(name: &str) -> Command {
         std::env::var_os("IDLECACHE_BIN").expect("set IDLECACHE_BIN to the idlecache binary, or use tests/run");
     let binary = PathBuf::from(binary);
     let mut command = Command::new(if name == "idlecache" { binary } else { binary.with_file_name(name) });
-    remove_variables(&mut command, |name| name.starts_with("IDLECACHE_") || name.to_lowercase().ends_with("_proxy"));
+    remove_variables(&mut command, |name| {
+        name.starts_with("IDLECACHE_") || name.starts_with("GITHUB_") || name.to_lowercase().ends_with("_proxy")
+    });
     command.env("AWS_EC2_METADATA_DISABLED", "true").env("IDLECACHE_LOCAL_CACHE", "false");
+    command.env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
     command
 }
 

@@ -10,6 +10,7 @@ mod metrics;
 mod proxy;
 mod relay;
 pub mod results;
+pub mod steps;
 mod stream;
 mod tally;
 mod web;

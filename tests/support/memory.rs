@@ -102,6 +102,13 @@ impl Records for MemoryStore {
         Ok(())
     }
 
+    async fn count(&self, key: &Key, life: Life) -> Result<Stamp> {
+        let mut state = self.call("count").await?;
+        let stamp = state.records.get(key).map_or(0, |record| record.stamp) + 1;
+        state.records.insert(key.clone(), Record { life, stamp, value: Bytes::new() });
+        Ok(stamp)
+    }
+
     async fn retention(&self) -> Result<Option<Seconds>> {
         Ok(self.call("get retention").await?.retention)
     }

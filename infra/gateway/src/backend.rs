@@ -5,12 +5,12 @@ use std::sync::Arc;
 use idlecache_shared::access::Grants;
 use idlecache_shared::cache::SharedCache;
 
-use crate::read_ahead::ReadAhead;
+use crate::read_ahead::{ReadAhead, Recorded};
 use crate::upstream::Upstream;
 
 pub struct Backend {
     pub storage: Opened,
-    /// `None` if it is turned off, and for a directory, which answers at once.
+    /// `None` if it is turned off, and then no build is recorded.
     pub read_ahead: Option<Arc<ReadAhead>>,
 }
 
@@ -42,10 +42,16 @@ impl Backend {
         self.read_ahead.as_ref().map_or_else(|| cache.clone(), |read_ahead| read_ahead.over(cache.clone()))
     }
 
+    /// As in [`Settings`](crate::read_ahead::Settings).
+    pub fn own_store(&self) -> Option<SharedCache> {
+        self.read_ahead.as_ref()?.own_store()
+    }
+
     /// Stores what must outlast the server.
-    pub async fn finish(&self) {
-        if let Some(read_ahead) = &self.read_ahead {
-            read_ahead.finish().await;
+    pub async fn finish(&self) -> Vec<Recorded> {
+        match &self.read_ahead {
+            Some(read_ahead) => read_ahead.finish().await,
+            None => Vec::new(),
         }
     }
 }

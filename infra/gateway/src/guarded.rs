@@ -131,6 +131,10 @@ impl Records for GuardedRecords {
         self.guard.small(self.guard.store.delete(key, stamp)).await
     }
 
+    async fn count(&self, key: &Key, life: Life) -> Result<Stamp> {
+        self.guard.small(self.guard.store.count(key, life)).await
+    }
+
     async fn retention(&self) -> Result<Option<Seconds>> {
         self.guard.small(self.guard.store.retention()).await
     }

@@ -6,6 +6,7 @@ pub mod backend;
 mod breaker;
 pub mod embedded;
 pub mod guarded;
+pub mod history;
 pub mod http_cache;
 mod limiter;
 pub mod read_ahead;

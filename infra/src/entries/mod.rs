@@ -3,8 +3,7 @@
 mod command;
 mod files;
 mod inspect;
-
-use std::io::Write;
+mod invalidate;
 
 use anyhow::Result;
 use idlecache_gateway::embedded::Tenant;
@@ -13,6 +12,7 @@ use idlecache_shared::content::{Digest, HashFn, Instance};
 
 pub use self::files::{Download, Upload};
 pub use self::inspect::Inspect;
+pub use self::invalidate::Invalidate;
 use crate::storage::{Outage, Storage};
 
 /// What `inspect` prints: a name and a value for each line.
@@ -24,24 +24,6 @@ pub struct InstanceName {
     #[arg(long, env = "IDLECACHE_INSTANCE", value_name = "NAME", default_value = "", hide_default_value = true)]
     #[arg(value_parser = |name: &str| Instance::new(name.trim()))]
     pub instance: Instance,
-}
-
-#[derive(clap::Args)]
-pub struct Invalidate {
-    #[command(flatten)]
-    name: InstanceName,
-
-    #[command(flatten)]
-    storage: Storage,
-}
-
-impl Invalidate {
-    pub async fn run(self) -> Result<()> {
-        let (cache, instance) = (open(&self.storage).await?, self.name.instance);
-        cache.invalidate(instance.clone()).await?;
-        let (name, place) = (instance.as_str(), self.storage.place());
-        Ok(writeln!(std::io::stdout(), "Every earlier result of the instance {name:?} in {place} is now a miss.")?)
-    }
 }
 
 async fn open(storage: &Storage) -> Result<SharedCache> {

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use super::Offer;
+use super::{Offer, execution_log, say};
 
 const BUILDING: [&str; 8] = ["build", "test", "run", "coverage", "aquery", "cquery", "mobile-install", "print_action"];
 const FETCHING: [&str; 5] = ["fetch", "mod", "query", "sync", "vendor"];
@@ -22,7 +22,13 @@ pub fn arguments(command: &[OsString], mut bazel: Command, offer: &Offer) -> Vec
         let output = bazel.arg("--version").stdin(Stdio::null()).output();
         let version = output.ok().and_then(|output| version(&String::from_utf8_lossy(&output.stdout)));
         let builds = BUILDING.iter().any(|it| command[verb] == *it);
-        arguments.splice(verb..verb, flags(version, builds, offer).into_iter().map(OsString::from));
+        let mut flags = flags(version, builds, offer);
+        match offer.logs.as_ref().filter(|_| builds) {
+            Some(folder) if version >= Some([7, 4, 0]) => flags.extend(execution_log::flag(command, folder)),
+            Some(_) => say("warning: --explain has no effect, since it needs a release of Bazel from 7.4 on"),
+            None => {}
+        }
+        arguments.splice(verb..verb, flags.into_iter().map(OsString::from));
     }
     arguments
 }
@@ -97,7 +103,8 @@ mod tests {
 
     #[test]
     fn each_version_gets_only_the_flags_that_it_has() {
-        let offer = Offer { address: "host:1".into(), instance: String::new(), may_write: true, downloads: false };
+        let offer =
+            Offer { address: "host:1".into(), instance: String::new(), may_write: true, downloads: false, logs: None };
         let retries = "eviction_retries=5";
         for (output, extra) in [
             ("bazel 5.4.1", None),

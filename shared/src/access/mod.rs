@@ -53,6 +53,10 @@ impl Caller {
         self.name.as_deref().unwrap_or("anonymous")
     }
 
+    pub fn is_anonymous_reader(&self) -> bool {
+        self.name.is_none() && self.rights == Rights::Read
+    }
+
     pub fn has_expired(&self, now: Seconds) -> bool {
         self.expires.is_some_and(|expires| expires <= now)
     }

@@ -11,6 +11,7 @@ impl Engine {
         let policy = self.expiry_policy().await?;
         let (key, named) = match &subject {
             Subject::Blob(digest) => (blob_key(*digest), *digest),
+            Subject::Result(key) if !self.may_have(key) => return Err(Error::absent(key.action().hex())),
             Subject::Result(key) => (result_key(key), key.action()),
         };
         if matches!(subject, Subject::Blob(_)) && named.with_size(0).is_empty_blob() {
@@ -24,12 +25,13 @@ impl Engine {
             Subject::Blob(_) => Content::Chunks(
                 self.read_document(&entry, function, policy, move |it| ChunkMap::decode(digest, it)).await?,
             ),
+            Subject::Result(_) if entry.value.body.is_none() => return Err(Error::invalidated(named.hex())),
             Subject::Result(key) => Content::Result {
                 result: self
                     .read_document(&entry, function, policy, move |it| ActionResult::decode(function, it))
                     .await?,
                 writer: entry.value.writer.clone(),
-                is_invalidated: !entry.is_of(self.generations(vec![key.instance()]).await?[0]),
+                is_invalidated: entry.is_invalidated(self.generations(vec![key.instance()]).await?[0]),
             },
         };
         Ok(Description { digest, renewed: entry.life.written, expires: policy.end(entry.life), content })

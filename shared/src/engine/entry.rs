@@ -4,6 +4,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::Engine;
+use crate::builds::BuildId;
 use crate::content::{ActionKey, Digest, HashFn, Instance};
 use crate::error::Result;
 use crate::store::{GENERATION_PREFIX, Key, Life, OBJECT_PREFIX, Record, Stamp};
@@ -31,6 +32,19 @@ pub fn generation_key(instance: &Instance) -> Key {
     Key::new(format!("{GENERATION_PREFIX}{}", instance_part(instance)))
 }
 
+/// Its stamp changes whenever some of the instance's results are invalidated.
+pub fn revision_key(instance: &Instance) -> Key {
+    Key::new(format!("{}/revision", generation_key(instance)))
+}
+
+pub fn build_counter_key(day: u32) -> Key {
+    Key::new(format!("ac/v{VERSION}/builds/{day}"))
+}
+
+pub fn build_key(BuildId { day, number }: BuildId) -> Key {
+    Key::new(format!("{}/{number}", build_counter_key(day)))
+}
+
 fn instance_part(instance: &Instance) -> String {
     hex::encode(&HashFn::Sha256.digest(instance.as_str().as_bytes()).hash()[..16])
 }
@@ -46,6 +60,7 @@ pub struct Value {
     /// Of the blob, or of the action.
     #[prost(uint64, tag = "1")]
     pub size: u64,
+    /// `None` in the record that takes an invalidated result's place.
     #[prost(oneof = "Body", tags = "2, 3, 4, 5")]
     pub body: Option<Body>,
     /// Of a [`Body::Document`], once expanded.
@@ -54,9 +69,12 @@ pub struct Value {
     /// Of a result: the generation of its instance when it was written. The stored format calls it `era`.
     #[prost(fixed64, optional, tag = "7")]
     pub generation: Option<Stamp>,
-    /// Of a result.
+    /// Of a result or a build.
     #[prost(string, tag = "8")]
     pub writer: String,
+    /// Of a build.
+    #[prost(string, tag = "9")]
+    pub instance: String,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]

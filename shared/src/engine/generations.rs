@@ -1,5 +1,6 @@
 //! Invalidation. Each one starts a new generation of its instance, and a result is a hit only in the generation that it
-//! was written in. So it takes one write, and depends on no two clocks agreeing.
+//! was written in. So it takes one write, and depends on no two clocks agreeing. Single results are invalidated by
+//! replacing their records.
 
 use std::num::NonZeroUsize;
 
@@ -8,13 +9,13 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::Engine;
-use super::entry::{Body, Entry, Value, generation_key};
+use super::entry::{Body, Entry, Value, generation_key, result_key, revision_key};
 use crate::cache::{GENERATION_LEASE, Generation};
 use crate::clock::{DAY, HOUR, Seconds};
-use crate::content::Instance;
+use crate::content::{ActionKey, Digest, Instance};
 use crate::error::Result;
 use crate::singleflight::SingleFlight;
-use crate::store::Life;
+use crate::store::{Life, Stamp};
 
 const KNOWN: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// The record must outlast every earlier result, so it lasts longer than the longest retention.
@@ -37,8 +38,8 @@ impl Default for Generations {
 }
 
 impl Entry {
-    pub(super) fn is_of(&self, generation: Generation) -> bool {
-        generation.is_none() || self.value.generation == generation
+    pub(super) fn is_invalidated(&self, generation: Generation) -> bool {
+        self.value.body.is_none() || (generation.is_some() && self.value.generation != generation)
     }
 }
 
@@ -63,9 +64,33 @@ impl Engine {
     }
 
     /// The generation of each instance, from the store.
-    pub(super) async fn read_generations(&self, instances: Vec<&Instance>) -> Result<Vec<Generation>> {
+    async fn read_generations(&self, instances: Vec<&Instance>) -> Result<Vec<Generation>> {
         let entries = self.load(instances.into_iter().map(generation_key).collect()).await?;
         Ok(entries.into_iter().map(|entry| Some(entry?.stamp)).collect())
+    }
+
+    /// The same, each with the stamp of the instance's last invalidation of single results.
+    pub(super) async fn read_revisions(&self, instances: Vec<&Instance>) -> Result<Vec<(Generation, Option<Stamp>)>> {
+        let keys = instances.into_iter().flat_map(|it| [generation_key(it), revision_key(it)]).collect();
+        let stamps: Vec<_> = self.load(keys).await?.into_iter().map(|entry| Some(entry?.stamp)).collect();
+        Ok(stamps.as_chunks().0.iter().map(|&[generation, revision]| (generation, revision)).collect())
+    }
+
+    /// A tombstone is a result's record without a body. An earlier release takes it for a damaged one: also a miss.
+    pub(super) async fn replace_with_tombstones(&self, instance: &Instance, actions: &[Digest]) -> Result<()> {
+        let life = self.expiry_policy().await?.fresh();
+        let keys = actions.iter().map(|action| result_key(&ActionKey::at(instance.clone(), *action))).collect();
+        let stored = self.load(keys).await?.into_iter().flatten();
+        let tombstone = |entry: Entry| {
+            let value = Value { size: entry.value.size, ..Value::default() };
+            value.into_record(entry.key, life)
+        };
+        self.stores.records.put(stored.map(tombstone).collect()).await?;
+        // Gateways may hold the results that they have read ahead, until they see this change.
+        let revision = Value::new(0, Body::Document(Bytes::new())).into_record(revision_key(instance), life);
+        self.stores.records.put(vec![revision]).await?;
+        tokio::time::sleep(GENERATION_LEASE).await;
+        Ok(())
     }
 
     pub(super) async fn start_generation(&self, instance: &Instance) -> Result<()> {

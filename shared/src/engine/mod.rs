@@ -1,6 +1,7 @@
 //! The rules of the cache: verification, chunk maps, completeness, expiry and repair. They exist once, here.
 
 mod blobs;
+mod builds;
 mod check;
 mod descriptions;
 mod documents;
@@ -27,6 +28,7 @@ pub use self::expiry::PROTECTED_AFTER_WRITE;
 use self::expiry::{Backdating, ExpiryPolicy};
 use self::generations::Generations;
 pub use self::results::Purpose;
+use crate::builds::{BuildList, history_is_off};
 use crate::cache::{Cache, Depth, Description, Lookup, ResultAhead, SharedCache, Subject};
 use crate::clock::{Clock, MINUTE, Seconds};
 use crate::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, VerifiedMap, distinct};
@@ -59,6 +61,8 @@ pub struct Engine {
     inline_limit: usize,
     /// Whether the blobs that it moves count as moved for a client.
     is_metered: bool,
+    /// Without history, it neither stores nor serves build records.
+    keeps_history: bool,
     shared: Arc<Shared>,
 }
 
@@ -88,7 +92,15 @@ impl Engine {
             heavy_lookups: Semaphore::new(CONCURRENT_HEAVY_LOOKUPS),
             meter: Meter::default(),
         };
-        Self { stores, clock, billing, inline_limit, is_metered: true, shared: Arc::new(shared) }
+        Self { stores, clock, billing, inline_limit, is_metered: true, keeps_history: true, shared: Arc::new(shared) }
+    }
+
+    pub fn with_history(self, keeps_history: bool) -> Self {
+        Self { keeps_history, ..self }
+    }
+
+    fn may_have(&self, key: &ActionKey) -> bool {
+        self.keeps_history || !key.is_of_build_record()
     }
 
     pub fn as_cache(&self) -> SharedCache {
@@ -221,5 +233,13 @@ impl Cache for Engine {
 
     async fn invalidate(&self, instance: Instance) -> Result<()> {
         self.start_generation(&instance).await
+    }
+
+    async fn invalidate_results(&self, instance: Instance, actions: &[Digest]) -> Result<()> {
+        self.replace_with_tombstones(&instance, actions).await
+    }
+
+    fn build_list(&self) -> Result<&dyn BuildList> {
+        if self.keeps_history { Ok(self) } else { Err(history_is_off()) }
     }
 }

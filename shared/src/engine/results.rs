@@ -1,7 +1,7 @@
 //! Action results. One is a hit only if everything that it names is there, and the hit promises all of it.
 
 use futures::stream::BoxStream;
-use futures::{FutureExt, StreamExt, TryFutureExt};
+use futures::{StreamExt, TryFutureExt};
 use prost::Message;
 
 use super::Engine;
@@ -49,20 +49,32 @@ impl Engine {
         purpose: Purpose,
     ) -> Result<BoxStream<'a, (usize, ResultAhead)>> {
         let policy = self.expiry_policy().await?;
-        let entries = self.load(lookups.iter().map(|lookup| result_key(&lookup.key)).collect());
+        let load_entries = || self.load(lookups.iter().map(|lookup| result_key(&lookup.key)).collect());
         let instances = lookups.iter().map(|lookup| lookup.key.instance()).collect();
-        let generations = match purpose {
-            Purpose::Demand => self.generations(instances).left_future(),
-            // The gateway's lease on a generation starts with its call, so a cached one would be too old.
-            Purpose::ReadAhead => self.read_generations(instances).right_future(),
+        let (entries, stamps) = match purpose {
+            Purpose::Demand => {
+                let (entries, generations) = futures::try_join!(load_entries(), self.generations(instances))?;
+                (entries, generations.into_iter().map(|generation| (generation, None)).collect())
+            }
+            // The gateway's lease starts with its call, so a cached generation would be too old. The entries come
+            // second, or one that has just been invalidated could be held under the revision that followed.
+            Purpose::ReadAhead => {
+                let stamps = self.read_revisions(instances).await?;
+                (load_entries().await?, stamps)
+            }
         };
-        let (entries, generations) = futures::try_join!(entries, generations)?;
-        let look_up = move |(index, (entry, generation)): (usize, (Option<Entry>, Generation))| async move {
+        let look_up = move |(index, (entry, (generation, revision))): (
+            usize,
+            (Option<Entry>, (Generation, Generation)),
+        )| async move {
             let lookup = &lookups[index];
-            let outcome = match entry.filter(|entry| entry.is_of(generation) && policy.is_renewable(entry.life)) {
+            let subject = || format!("the result of the action {}", lookup.key.action());
+            let outcome = match entry.filter(|entry| policy.is_renewable(entry.life) && self.may_have(&lookup.key)) {
+                Some(entry) if entry.is_invalidated(generation) => Err(Error::invalidated(subject())),
                 Some(entry) => self.check_result(lookup, &entry, purpose, policy).await.transpose()?,
-                None => Err(Error::absent(format_args!("the result of the action {}", lookup.key.action()))),
+                None => Err(Error::absent(subject())),
             };
+            let generation = generation.into_iter().chain(revision).reduce(|one, other| one ^ other);
             match outcome {
                 _ if lookup.key.is_of_build_record() => {}
                 Ok(_) => self.meter().hits.add(1),
@@ -74,7 +86,7 @@ impl Engine {
             }
             Some((index, ResultAhead { outcome, generation }))
         };
-        Ok(futures::stream::iter(entries.into_iter().zip(generations).enumerate())
+        Ok(futures::stream::iter(entries.into_iter().zip(stamps).enumerate())
             .map(look_up)
             .buffer_unordered(CONCURRENT_RESULTS)
             .filter_map(std::future::ready)
@@ -147,7 +159,8 @@ impl Engine {
         Ok(self.check(&blobs, reuse, policy).await?.into_iter().min().map(Error::absent))
     }
 
-    pub(super) async fn store_results(&self, results: Vec<(ActionKey, ActionResult)>, writer: &str) -> Result<()> {
+    pub(super) async fn store_results(&self, mut results: Vec<(ActionKey, ActionResult)>, writer: &str) -> Result<()> {
+        results.retain(|(key, _)| self.may_have(key));
         let generations = self.generations(results.iter().map(|(key, _)| key.instance()).collect()).await?;
         let record = |((key, result), generation): ((ActionKey, ActionResult), Generation)| async move {
             let (value, life) = self.write_document(key.action(), result.message().encode_to_vec().into(), &[]).await?;

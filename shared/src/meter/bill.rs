@@ -92,6 +92,11 @@ impl Usage {
         Item::all().for_each(|item| item.charge(self[item]));
     }
 
+    /// All but the bytes out, which are billed only outside the region.
+    pub fn dollars_for_requests(self) -> f64 {
+        Item::all().filter(|item| *item != Item::BytesOut).map(|item| self.dollars_for(item)).sum()
+    }
+
     pub fn dollars_for(self, item: Item) -> f64 {
         self[item] as f64 * PRICES[item as usize]
     }

@@ -10,7 +10,7 @@ use tonic::{Request, Response};
 use super::batches::Upload;
 use super::{COPIES, OutcomeSlot, Reply, Services, metadata};
 use crate::access::Caller;
-use crate::cache::{ClientLookup, Lookup};
+use crate::cache::{ClientLookup, ClientWrite, Lookup};
 use crate::content::{ActionKey, ActionResult, Digest, Encoding, HashFn, Instance, total_size};
 use crate::error::{Error, Result};
 use crate::limits::{self, MIB};
@@ -32,8 +32,7 @@ impl ActionCache for Services {
             self.action_key(&caller, &request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let lookup = Lookup { key, ensure_outputs };
 
-        let result =
-            self.cache.look_up(ClientLookup { lookup: lookup.clone(), caller: &caller, build: Some(build) }).await;
+        let result = self.look_up(ClientLookup { lookup: lookup.clone(), caller: &caller, build: Some(build) }).await;
         OutcomeSlot::fill(&extensions, lookup.key.instance(), &result);
         let mut result = result?.into_message();
         // Buck2 refuses a result without it.
@@ -43,13 +42,15 @@ impl ActionCache for Services {
     }
 
     async fn update_action_result(&self, request: Request<UpdateActionResultRequest>) -> Reply<reapi::ActionResult> {
+        let build = metadata::of(&request);
         let (_, extensions, request) = request.into_parts();
         let caller = self.caller(&extensions);
         caller.permit_write()?;
         let key =
             self.action_key(&caller, &request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let message = request.action_result.ok_or_else(|| Error::Invalid("action_result is missing".into()))?;
-        Ok(Response::new(self.store_result(&caller, key, message, &Account::of(&extensions)).await?.into_message()))
+        let result = self.store_result(&caller, key, message, build, &Account::of(&extensions)).await?;
+        Ok(Response::new(result.into_message()))
     }
 }
 
@@ -98,6 +99,7 @@ impl Services {
         caller: &Caller,
         key: ActionKey,
         mut message: reapi::ActionResult,
+        build: reapi::RequestMetadata,
         account: &Account,
     ) -> Result<ActionResult> {
         caller.permit_write_to(key.instance())?;
@@ -106,7 +108,7 @@ impl Services {
         let inlined = take_inlined(function, &mut message)?;
         let result = ActionResult::new(function, message)?;
         self.store_uploads(inlined, account).await?.into_iter().collect::<Result<()>>()?;
-        self.cache.put_results(vec![(key, result.clone())], caller.name()).await.map(|()| result)
+        self.cache.update(ClientWrite { key, result: result.clone(), caller, build }).await.map(|()| result)
     }
 
     async fn inline(

@@ -8,8 +8,9 @@ use idlecache_proto::extension::results_server::{Results, ResultsServer};
 use idlecache_proto::extension::{
     CheckRequest, CheckResponse, DeltasRequest, DescribeRequest, DescribeResponse, FetchRequest, FetchResponse,
     GetDeltasResponse, GetMapRequest, GetMapResponse, GetResultsRequest, GetResultsResponse, InvalidateRequest,
-    InvalidateResponse, PutDeltasResponse, PutResultsRequest, PutResultsResponse, SpliceStepRequest,
-    SpliceStepResponse, fetch_response, get_results_response,
+    InvalidateResponse, InvalidateResultsRequest, ListBuildsRequest, ListBuildsResponse, PutBuildRequest,
+    PutBuildResponse, PutDeltasResponse, PutResultsRequest, PutResultsResponse, SpliceStepRequest, SpliceStepResponse,
+    fetch_response, get_results_response, list_builds_response,
 };
 use prost::Message;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -17,6 +18,7 @@ use tonic::{Request, Response};
 
 use super::extras::Extras;
 use super::{Reply, caller, deltas};
+use crate::builds::{BuildId, Listed, Page};
 use crate::cache::{Cache, Content, Depth, Description, Lookup, ResultAhead, Subject};
 use crate::content::{ActionResult, ChunkMap, HashFn, Instance};
 use crate::engine::{Engine, Purpose};
@@ -210,5 +212,38 @@ impl Results for Extension {
         caller(&self.0, request.extensions()).permit_write_to(&instance)?;
         self.0.invalidate(instance).await?;
         Ok(Response::new(InvalidateResponse {}))
+    }
+
+    async fn invalidate_results(&self, request: Request<InvalidateResultsRequest>) -> Reply<InvalidateResponse> {
+        let InvalidateResultsRequest { instance_name, digest_function, digests } = request.get_ref();
+        let instance = Instance::new(instance_name)?;
+        caller(&self.0, request.extensions()).permit_write_to(&instance)?;
+        let actions = wire::to_digests(HashFn::from_wire(*digest_function)?, digests)?;
+        at_most(actions.len(), wire::INVALIDATIONS_PER_CALL)?;
+        self.0.invalidate_results(instance, &actions).await?;
+        Ok(Response::new(InvalidateResponse {}))
+    }
+
+    async fn put_build(&self, request: Request<PutBuildRequest>) -> Reply<PutBuildResponse> {
+        let caller = caller(&self.0, request.extensions());
+        let PutBuildRequest { id, instance_name, summary } = request.into_inner();
+        let (id, instance) = ((id != 0).then(|| BuildId::from_wire(id)), Instance::new(&instance_name)?);
+        caller.permit_write_to(&instance)?;
+        let id = self.0.build_list()?.put(id, &instance, summary, caller.name()).await?;
+        Ok(Response::new(PutBuildResponse { id: id.to_wire() }))
+    }
+
+    async fn list_builds(&self, request: Request<ListBuildsRequest>) -> Reply<ListBuildsResponse> {
+        let ListBuildsRequest { newest, since, most } = request.into_inner();
+        let Page { builds, next } = self.0.build_list()?.list(BuildId::from_wire(newest), since, most as usize).await?;
+        let build = |Listed { id, instance, writer, written, summary }| list_builds_response::Build {
+            id: id.to_wire(),
+            instance_name: instance.as_str().to_owned(),
+            writer,
+            written,
+            summary,
+        };
+        let (builds, next) = (builds.into_iter().map(build).collect(), next.map_or(0, BuildId::to_wire));
+        Ok(Response::new(ListBuildsResponse { builds, next }))
     }
 }

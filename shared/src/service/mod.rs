@@ -41,10 +41,10 @@ pub use self::outcome::{LookupOutcome, Outcome, OutcomeSlot};
 pub use self::read::pieces;
 use self::resumable::ResumableUploads;
 use crate::access::Caller;
-use crate::cache::{Cache, SharedCache};
+use crate::cache::{Cache, ClientLookup, SharedCache};
 use crate::clock::SystemClock;
-use crate::content::{Digest, Instance};
-use crate::error::Result;
+use crate::content::{ActionResult, Digest, Instance};
+use crate::error::{Error, Result};
 use crate::transfer::{Account, Budget};
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -113,6 +113,11 @@ impl Services {
 
     pub fn cache(&self) -> &SharedCache {
         &self.cache
+    }
+
+    /// Every lookup that a client makes comes through here.
+    pub async fn look_up(&self, asked: ClientLookup<'_>) -> Result<ActionResult> {
+        if asked.is_permitted() { self.cache.look_up(asked).await } else { Err(Error::absent("that result")) }
     }
 
     pub fn budget(&self) -> &Arc<Budget> {

@@ -16,6 +16,10 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    pub fn from_number(number: u32) -> Self {
+        [Self::Hit, Self::NeverStored, Self::OutputsExpired].get(number as usize).copied().unwrap_or(Self::Failed)
+    }
+
     pub fn of<T>(lookup: &Result<T>) -> Self {
         match lookup {
             Ok(_) => Self::Hit,

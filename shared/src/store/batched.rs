@@ -93,6 +93,10 @@ impl Records for BatchedRecords {
         self.forget().delete(key, stamp).await
     }
 
+    async fn count(&self, key: &Key, life: Life) -> Result<Stamp> {
+        self.forget().count(key, life).await
+    }
+
     async fn retention(&self) -> Result<Option<Seconds>> {
         self.records.retention().await
     }

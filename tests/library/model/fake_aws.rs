@@ -99,6 +99,10 @@ impl FakeAws {
             }
             "UpdateItem" => {
                 let life = Life { written: argument(":written"), expires: argument(":expires") };
+                if input["UpdateExpression"].as_str().unwrap().starts_with("ADD ") {
+                    let stamp = memory.count(&key(&input["Key"]), life).await.unwrap();
+                    return response(200, json!({"Attributes": {"stamp": {"N": stamp.to_string()}}}).to_string());
+                }
                 memory.renew(&key(&input["Key"]), argument(":stamp"), life).await.unwrap()
             }
             "DeleteItem" => memory.delete(&key(&input["Key"]), argument(":stamp")).await.is_ok(),

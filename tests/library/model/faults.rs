@@ -186,6 +186,11 @@ impl Records for Flaky {
         self.call(Place::Records, |stores, _| async move { stores.records.delete(&key, stamp).await }).await
     }
 
+    async fn count(&self, key: &Key, life: Life) -> Result<Stamp> {
+        let key = key.clone();
+        self.call(Place::Records, |stores, _| async move { stores.records.count(&key, life).await }).await
+    }
+
     async fn retention(&self) -> Result<Option<Seconds>> {
         self.call(Place::Records, |stores, _| async move { stores.records.retention().await }).await
     }

@@ -81,7 +81,11 @@ impl World {
 
     fn start(&self, node: usize) -> SharedCache {
         let cache = self.connect(node);
-        if node == 0 || self.kind == Kind::Embedded { cache } else { ReadAhead::new(self.clock.clone()).over(cache) }
+        if node == 0 || self.kind == Kind::Embedded {
+            cache
+        } else {
+            ReadAhead::new(self.clock.clone(), Default::default()).over(cache)
+        }
     }
 
     fn connect(&self, node: usize) -> SharedCache {

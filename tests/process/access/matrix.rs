@@ -31,14 +31,14 @@ fn rpc_row(route: Route) -> Level {
         "GetCapabilities" | "GetActionResult" | "GetResults" | "Describe" | "FindMissingBlobs" | "BatchReadBlobs" => {
             Level::Read
         }
-        "GetDeltas" => Level::Read,
+        "GetDeltas" | "ListBuilds" => Level::Read,
         "GetTree" | "SplitBlob" | "GetChunkMapping" | "Check" | "Fetch" | "GetMap" | "Read" | "QueryWriteStatus" => {
             Level::Read
         }
         "BatchUpdateBlobs" | "SpliceBlob" | "RegisterChunkMapping" | "SpliceStep" | "PutDeltas" | "Write" => {
             Level::WriteBlobs
         }
-        "UpdateActionResult" | "PutResults" | "Invalidate" => Level::WriteResults,
+        "UpdateActionResult" | "PutResults" | "Invalidate" | "InvalidateResults" | "PutBuild" => Level::WriteResults,
         _ => panic!("{route:?} has no row"),
     }
 }
@@ -48,7 +48,7 @@ fn web_row(route: WebRoute, contents: &Contents) -> (Level, String, Vec<u8>, u16
     let (place, new) = (route.place.name(), Blob::random(100));
     let (level, key, body, status) = match (place, route.method) {
         ("healthz", "GET" | "HEAD") => (Level::Nothing, "", vec![], 200),
-        ("" | "metrics" | "stats.json" | "status", "GET" | "HEAD") => (Level::Read, "", vec![], 200),
+        ("" | "metrics" | "stats.json" | "builds" | "status", "GET" | "HEAD") => (Level::Read, "", vec![], 200),
         ("ac", "GET" | "HEAD") => (Level::Read, &*contents.action.hash, vec![], 200),
         ("ac", "PUT") => (Level::WriteResults, &*new.digest.hash, vec![], 200),
         ("cas", "GET" | "HEAD") => (Level::Read, &*contents.small.digest.hash, vec![], 200),
@@ -101,6 +101,7 @@ impl Caller {
         for &route in WEB_ROUTES {
             let (needs, path, body, success) = web_row(route, contents);
             let expected = match self.code(needs) {
+                Code::Ok if path == "/builds" && self.authorization.is_none() => 401,
                 Code::Ok => success,
                 Code::PermissionDenied if self.authorization.is_some() || path.starts_with("/v1/cache") => 403,
                 _ => 401,

@@ -57,21 +57,8 @@ async fn metrics_and_stats_tell_the_two_kinds_of_miss_and_of_saving_apart() {
 }
 
 mod browser {
-    use std::os::unix::fs::MetadataExt;
-
     use super::*;
-
-    /// The document that Chromium makes of a page. `PAGE_SCREENSHOT` names a PNG file to keep.
-    async fn open(url: &str) -> String {
-        let (profile, mut chromium) = (tempfile::TempDir::new().unwrap(), tokio::process::Command::new("chromium"));
-        (chromium.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]))
-            .args(["--disable-background-networking", "--disable-component-update", "--no-proxy-server"])
-            .args(["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--window-size=1200,1000", "--dump-dom"])
-            .args((profile.path().metadata().unwrap().uid() == 0).then_some("--no-sandbox"))
-            .args(std::env::var("PAGE_SCREENSHOT").map(|file| format!("--screenshot={file}")))
-            .arg(format!("--user-data-dir={}", profile.path().display()));
-        stdout(chromium.arg(url)).await
-    }
+    use crate::commands::browser::open;
 
     #[tokio::test]
     async fn page_of_another_site_stores_no_result() {

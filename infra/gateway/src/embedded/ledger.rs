@@ -8,6 +8,8 @@
 
 use std::fs::{self, File};
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytesize::ByteSize;
 use idlecache_shared::clock::Seconds;
@@ -34,6 +36,12 @@ pub enum Change {
     DeleteRecord {
         key: Key,
         stamp: Stamp,
+    },
+    /// Leaves the new stamp in `stamp`.
+    Count {
+        key: Key,
+        life: Life,
+        stamp: Arc<AtomicU64>,
     },
     /// Moves a finished draft into place.
     AddObject {
@@ -116,6 +124,12 @@ impl<'a> Ledger<'a> {
                 Some(_) => self.set_record(key.as_str(), None)?,
                 None => return Ok(Ok(false)),
             },
+            Change::Count { key, life, stamp } => {
+                let next = self.records.get(key.as_str())?.map_or(0, |row| record(row.value()).stamp).wrapping_add(1);
+                stamp.store(next, Ordering::Release);
+                return self
+                    .put_records(&[(key.clone(), Record { life: *life, stamp: next, value: Default::default() })]);
+            }
             Change::AddObject { key, draft, length, now } => {
                 if let Err(full) = self.make_room(object_room(key.as_str(), *length), true)? {
                     return Ok(Err(full));

@@ -248,6 +248,12 @@ impl Records for Embedded {
         self.apply(Change::DeleteRecord { key: key.clone(), stamp }).await.map(drop)
     }
 
+    async fn count(&self, key: &Key, life: Life) -> Result<Stamp> {
+        let stamp = Arc::new(AtomicU64::new(0));
+        self.apply(Change::Count { key: key.clone(), life, stamp: stamp.clone() }).await?;
+        Ok(stamp.load(Ordering::Acquire))
+    }
+
     async fn retention(&self) -> Result<Option<Seconds>> {
         Ok(Some(self.settings.retention))
     }

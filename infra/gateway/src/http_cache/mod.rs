@@ -15,10 +15,11 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use http::request::Parts;
 use http::{Request, StatusCode, header};
+use idlecache_proto::reapi;
 use idlecache_proto::web::Place;
 use idlecache_shared::access::Caller;
 use idlecache_shared::cache::{ClientLookup, Lookup, SharedCache};
-use idlecache_shared::content::ActionResult;
+use idlecache_shared::content::{ActionKey, ActionResult};
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::limits::{BLOB_SIZE, RESULT_SIZE};
 use idlecache_shared::service::Services;
@@ -102,7 +103,11 @@ impl HttpCache {
     async fn look_up(&self, call: &Call, lookup: Lookup) -> Result<ActionResult> {
         // These clients say nothing about their builds.
         let build = (call.address.route.method == "GET").then(Default::default);
-        self.services.cache().look_up(ClientLookup { lookup, caller: &call.caller, build }).await
+        self.services.look_up(ClientLookup { lookup, caller: &call.caller, build }).await
+    }
+
+    async fn store_result(&self, call: &Call, key: ActionKey, message: reapi::ActionResult) -> Result<()> {
+        self.services.store_result(&call.caller, key, message, Default::default(), &call.account()).await.map(drop)
     }
 
     async fn dispatch(&self, call: &Call, body: Body) -> Result<Response> {

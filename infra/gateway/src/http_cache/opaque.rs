@@ -67,21 +67,14 @@ impl HttpCache {
         let node_properties = (place == Place::Turborepo).then(|| turborepo::properties(call));
         let output_files =
             vec![reapi::OutputFile { path: "value".into(), digest, node_properties, ..Default::default() }];
-        self.services
-            .store_result(
-                &call.caller,
-                key,
-                reapi::ActionResult { output_files, ..Default::default() },
-                &call.account(),
-            )
-            .await?;
+        self.store_result(call, key, reapi::ActionResult { output_files, ..Default::default() }).await?;
         // Nx stops at 201.
         Ok(if Place::OPAQUE.contains(&place) { StatusCode::CREATED } else { StatusCode::OK }.into_response())
     }
 
     /// A result that names nothing takes its place.
     pub(super) async fn delete_entry(&self, call: &Call) -> Result<Response> {
-        self.services.store_result(&call.caller, key(call)?, reapi::ActionResult::default(), &call.account()).await?;
+        self.store_result(call, key(call)?, reapi::ActionResult::default()).await?;
         Ok(StatusCode::NO_CONTENT.into_response())
     }
 }

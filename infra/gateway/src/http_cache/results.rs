@@ -51,7 +51,7 @@ impl HttpCache {
             Message::decode(&encoded[..]).map_err(|cause| cause.to_string())
         };
         let malformed = |cause| Error::Invalid(format!("the body is not an action result: {cause:.200}"));
-        self.services.store_result(&call.caller, key, message.map_err(malformed)?, &account).await?;
+        self.store_result(call, key, message.map_err(malformed)?).await?;
         Ok(StatusCode::OK.into_response())
     }
 }

@@ -8,7 +8,6 @@ use idlecache_shared::cache::{GENERATION_LEASE, Generation, Lookup, ResultAhead,
 use idlecache_shared::clock::Seconds;
 use idlecache_shared::content::{ActionKey, ActionResult, Digest, HashFn, Instance};
 use idlecache_shared::error::Result;
-use idlecache_shared::service::Outcome;
 use idlecache_shared::wire::RESULTS_PER_CALL;
 use parking_lot::Mutex;
 use prost::Message;
@@ -46,6 +45,8 @@ pub struct Identity {
 
 pub struct Build {
     pub identity: Identity,
+    /// `None` if there is no place for its record.
+    pub recorder: Option<Recorder>,
     shared: Arc<Shared>,
     state: Mutex<State>,
     /// Wakes the lookups that wait for a call.
@@ -53,13 +54,12 @@ pub struct Build {
 }
 
 struct State {
-    /// That of the last lookup, whose token is the newest.
+    /// That of the last call, whose token is the newest.
     cache: SharedCache,
     plan: Plan<Held>,
     outputs: Outputs,
-    recorder: Recorder,
     lease: Option<Lease>,
-    last_lookup: Instant,
+    last_call: Instant,
     repeats: usize,
     /// What is under way.
     fetches: usize,
@@ -96,16 +96,17 @@ impl Build {
             cache,
             plan: Plan::new(),
             outputs: Outputs::new(),
-            recorder: Recorder::new(client, shared.clock.now()),
+
             lease: None,
-            last_lookup: Instant::now(),
+            last_call: Instant::now(),
             repeats: 0,
             fetches: 0,
             groups: 0,
             is_loading: false,
             is_renewing: false,
         };
-        Arc::new(Self { identity, shared, state: Mutex::new(state), call_ended: Notify::new() })
+        let recorder = Recorder::new(&identity, shared.clone(), client);
+        Arc::new(Self { identity, recorder, shared, state: Mutex::new(state), call_ended: Notify::new() })
     }
 
     /// Also returns the number of the lookup's entry in the record.
@@ -115,22 +116,36 @@ impl Build {
         action: Digest,
         client: &RequestMetadata,
     ) -> (Result<ActionResult>, Option<usize>) {
+        self.recorder.iter().for_each(Recorder::note_active);
         let kind = self.update(|state| {
             let kind = state.plan.note(action);
             state.repeats = if kind == plan::Lookup::Repeated { state.repeats + 1 } else { 0 };
-            (state.cache, state.last_lookup) = (cache.clone(), Instant::now());
+            (state.cache, state.last_call) = (cache.clone(), Instant::now());
             kind
         });
         let held = if kind == plan::Lookup::Foreseen { self.take_held(action).await } else { None };
+        let wants_pointer =
+            self.shared.settings.reads_ahead && kind == plan::Lookup::Unforeseen { wants_pointer: true };
         let outcome = match held {
             Some(result) => Ok(result),
-            None => self.ask(cache, action, kind == plan::Lookup::Unforeseen { wants_pointer: true }).await,
+            None => self.ask(cache, action, wants_pointer).await,
         };
-        let mut state = self.state.lock();
-        outcome.iter().flat_map(Output::all).for_each(|output| state.outputs.note_hit(output));
-        let is_recorded = kind != plan::Lookup::Repeated && self.identity.writer.is_some();
-        let entry = is_recorded.then(|| state.recorder.add(action, Outcome::of(&outcome), client)).flatten();
+        if let (Ok(result), true) = (&outcome, self.shared.settings.reads_ahead) {
+            let outputs = &mut self.state.lock().outputs;
+            Output::all(result).for_each(|output| outputs.note_hit(output));
+        }
+        let recorder = self.recorder.as_ref().filter(|_| kind != plan::Lookup::Repeated);
+        let entry = recorder.and_then(|recorder| recorder.add_lookup(action, &outcome, client));
         (outcome, entry)
+    }
+
+    /// Before the write, since one that fails may have been stored all the same.
+    pub fn note_write(&self, cache: &SharedCache, action: Digest, result: &ActionResult) {
+        let Some(recorder) = &self.recorder else { return };
+        recorder.note_active();
+        recorder.add_write(action, result);
+        let state = &mut *self.state.lock();
+        (state.cache, state.last_call) = (cache.clone(), Instant::now());
     }
 
     async fn take_held(self: &Arc<Self>, action: Digest) -> Option<ActionResult> {
@@ -321,10 +336,8 @@ impl Build {
     }
 
     pub fn note_read(self: &Arc<Self>, entry: Option<usize>, output: Output) {
-        self.update(|state| {
-            entry.into_iter().for_each(|entry| state.recorder.note_read(entry, output.index));
-            state.outputs.note_read(output);
-        });
+        self.recorder.iter().zip(entry).for_each(|(recorder, entry)| recorder.note_read(entry, output.index));
+        self.update(|state| state.outputs.note_read(output));
     }
 
     /// Drops what is held or on its way for actions that this gateway has just written.
@@ -347,35 +360,31 @@ impl Build {
     }
 
     pub fn idle_time(&self) -> Duration {
-        self.state.lock().last_lookup.elapsed()
+        self.state.lock().last_call.elapsed()
     }
 
     /// Frees what has been held for too long, and stores the part of the record that is due.
     pub async fn tick(&self) {
-        let due = {
+        {
             let state = &mut *self.state.lock();
             let expired = state.plan.slots().filter(|slot| matches!(slot, Slot::Held(held) if self.has_expired(held)));
             expired.for_each(drop_fetched);
-            state.recorder.due(state.last_lookup)
-        };
-        self.store_record(due).await;
+        }
+        self.store_record(false).await;
     }
 
     pub async fn end(&self) {
         self.drop_all();
-        let rest = self.state.lock().recorder.all();
-        self.store_record(rest).await;
+        self.store_record(true).await;
     }
 
-    /// A failure only leaves a gap in the record.
-    async fn store_record(&self, entries: usize) {
-        let Some(writer) = self.identity.writer.as_ref().filter(|_| entries > 0) else { return };
-        let (cache, parts) = {
-            let mut state = self.state.lock();
-            (state.cache.clone(), state.recorder.take(entries, &self.identity.instances[0]))
-        };
-        if let Err(cause) = async { cache.put_results(parts?, writer).await }.await {
-            tracing::debug!(%cause, "can't store a build's record");
+    pub fn cache(&self) -> SharedCache {
+        self.state.lock().cache.clone()
+    }
+
+    async fn store_record(&self, has_ended: bool) {
+        if let Some(recorder) = &self.recorder {
+            recorder.store(self.cache(), has_ended).await;
         }
     }
 }

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use idlecache_proto::reapi::RequestMetadata;
 use idlecache_shared::access::Caller;
+use idlecache_shared::builds::BuildList;
 use idlecache_shared::cache::{
-    Cache, ClientLookup, Depth, Description, Lookup, ResultAhead, SharedCache, Subject, only,
+    Cache, ClientLookup, ClientWrite, Depth, Description, Lookup, ResultAhead, SharedCache, Subject, only,
 };
 use idlecache_shared::content::{ActionKey, ActionResult, Blob, ChunkMap, Digest, Instance, VerifiedMap};
 use idlecache_shared::error::{Error, Result};
@@ -29,6 +31,15 @@ impl Drop for Replacing<'_> {
 }
 
 impl ReadingAhead {
+    fn reads_ahead(&self) -> bool {
+        self.read_ahead.shared.settings.reads_ahead
+    }
+
+    /// A deployment of an earlier release has no list of builds, but keeps their records.
+    fn keeps_records(&self) -> bool {
+        !matches!(self.cache.build_list(), Err(Error::Denied(_)))
+    }
+
     /// Tells the build that had a hit for this blob, if one did, and returns that build.
     fn note_read(&self, digest: Digest) -> Option<Arc<Build>> {
         let HitOutput { build, entry, output } = self.read_ahead.hit_outputs.lock().pop(&digest)?;
@@ -45,6 +56,18 @@ impl ReadingAhead {
     }
 }
 
+fn identity(key: &ActionKey, ensure_outputs: bool, caller: &Caller, client: &RequestMetadata) -> Identity {
+    // recc is one process for each action, and may name each as an invocation.
+    let is_recc = client.tool_details.as_ref().is_some_and(|tool| tool.tool_name == "recc");
+    Identity {
+        invocation: if is_recc { String::new() } else { record::short(&client.tool_invocation_id) },
+        instances: [key.instance().clone()].into_iter().chain(caller.fallback(key.instance())).collect(),
+        function: key.action().function(),
+        ensure_outputs,
+        writer: caller.permit_write_to(key.instance()).ok().map(|()| caller.name().to_owned()),
+    }
+}
+
 fn note_loss<T>(build: Option<Arc<Build>>, read: &Result<T>) {
     if let (Some(build), Err(Error::NotFound(_))) = (build, read) {
         build.drop_all();
@@ -57,17 +80,14 @@ impl Cache for ReadingAhead {
         let ClientLookup { lookup: Lookup { key, ensure_outputs }, caller, build: Some(client) } = &asked else {
             return self.cache.look_up(asked).await;
         };
-        // recc is one process for each action, and may name each as an invocation.
-        let is_recc = client.tool_details.as_ref().is_some_and(|tool| tool.tool_name == "recc");
-        let identity = Identity {
-            invocation: if is_recc { String::new() } else { record::short(&client.tool_invocation_id) },
-            instances: [key.instance().clone()].into_iter().chain(caller.fallback(key.instance())).collect(),
-            function: key.action().function(),
-            ensure_outputs: *ensure_outputs,
-            writer: caller.permit_write_to(key.instance()).ok().map(|()| caller.name().to_owned()),
-        };
-        let build = self.read_ahead.build(identity, &self.cache, client);
+        if !self.keeps_records() {
+            return self.cache.look_up(asked).await;
+        }
+        let build = self.read_ahead.build(identity(key, *ensure_outputs, caller, client), &self.cache, client);
         let (outcome, entry) = build.look_up(&self.cache, key.action(), client).await;
+        if !self.reads_ahead() {
+            return outcome;
+        }
         let mut hit_outputs = self.read_ahead.hit_outputs.lock();
         for output in outcome.iter().flat_map(Output::all) {
             hit_outputs.put(output.digest, HitOutput { build: Arc::downgrade(&build), entry, output });
@@ -75,7 +95,22 @@ impl Cache for ReadingAhead {
         outcome
     }
 
+    async fn update(&self, ClientWrite { key, result, caller, build: client }: ClientWrite<'_>) -> Result<()> {
+        if self.keeps_records() {
+            // A write doesn't say whether its build's lookups ensure outputs.
+            let [usual, other] = [true, false].map(|ensure_outputs| identity(&key, ensure_outputs, caller, &client));
+            let known = self.read_ahead.known_build(&usual).or_else(|| self.read_ahead.known_build(&other));
+            let is_named = !usual.invocation.is_empty();
+            let build = known.or_else(|| is_named.then(|| self.read_ahead.build(usual, &self.cache, &client)));
+            build.into_iter().for_each(|build| build.note_write(&self.cache, key.action(), &result));
+        }
+        self.put_results(vec![(key, result)], caller.name()).await
+    }
+
     async fn get_blobs(&self, digests: &[Digest]) -> Result<Vec<Result<Blob>>> {
+        if !self.reads_ahead() {
+            return self.cache.get_blobs(digests).await;
+        }
         let builds: Vec<_> = digests.iter().map(|digest| self.note_read(*digest)).collect();
         if let [chunk] = digests {
             self.fetch_next_chunks(*chunk).await;
@@ -98,7 +133,7 @@ impl Cache for ReadingAhead {
         let map = self.cache.get_map(digest, depth).await;
         note_loss(build, &map);
         // Only SplitBlob looks this deep. A plain read fetches ahead by itself.
-        if let (Ok(map), Depth::Objects) = (&map, depth) {
+        if let (Ok(map), Depth::Objects, true) = (&map, depth, self.reads_ahead()) {
             self.read_ahead.splits.lock().add(map.clone());
         }
         map
@@ -163,5 +198,13 @@ impl Cache for ReadingAhead {
 
     async fn invalidate(&self, instance: Instance) -> Result<()> {
         self.cache.invalidate(instance).await
+    }
+
+    async fn invalidate_results(&self, instance: Instance, actions: &[Digest]) -> Result<()> {
+        self.cache.invalidate_results(instance, actions).await
+    }
+
+    fn build_list(&self) -> Result<&dyn BuildList> {
+        self.cache.build_list()
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Consecutive builds look up nearly the same actions in nearly the same order. So each build's lookups are stored in
 //! the cache as a [`record`], and a later build follows that. docs/internals/read-ahead.md has the design.
+//! [`crate::history`] reads the same records.
 
 mod blobs;
 mod build;
@@ -11,6 +12,8 @@ mod outputs;
 mod plan;
 pub mod record;
 mod recorder;
+pub mod summary;
+mod traffic;
 
 use std::num::NonZeroUsize;
 use std::sync::{Arc, Weak};
@@ -20,6 +23,7 @@ use idlecache_proto::reapi::RequestMetadata;
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::{Clock, MINUTE, Seconds};
 use idlecache_shared::content::Digest;
+use idlecache_shared::error::Result;
 use idlecache_shared::limits::MIB;
 use idlecache_shared::meter::Counter;
 use idlecache_shared::timeouts;
@@ -35,6 +39,9 @@ use self::build::{Build, Identity};
 use self::cache::ReadingAhead;
 use self::chunks::Splits;
 use self::outputs::Output;
+pub use self::recorder::Recorded;
+use self::summary::Origin;
+use self::traffic::Shares;
 
 /// How long a result or a blob is held at most. So for this long, a result that another machine has replaced may still
 /// be served. It is far inside the margin that the engine leaves on its promise.
@@ -62,6 +69,22 @@ impl Guesses {
     }
 }
 
+pub struct Settings {
+    /// If not, it only records.
+    pub reads_ahead: bool,
+    pub origin: Origin,
+    /// Stands for the name of a client that gives none.
+    pub tool: String,
+    /// A store on this machine, for the records of builds that may not write to the cache.
+    pub own_store: Option<SharedCache>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { reads_ahead: true, origin: Origin::default(), tool: String::new(), own_store: None }
+    }
+}
+
 /// A server's one read-ahead, which all its callers share. Its work ends when it is dropped.
 pub struct ReadAhead {
     shared: Arc<Shared>,
@@ -77,6 +100,8 @@ pub struct ReadAhead {
 
 /// What the builds use too.
 struct Shared {
+    settings: Settings,
+    shares: Mutex<Shares>,
     clock: Arc<dyn Clock>,
     result_memory: Arc<Semaphore>,
     blobs: HeldBlobs,
@@ -98,11 +123,12 @@ impl Shared {
 }
 
 impl ReadAhead {
-    pub fn new(clock: Arc<dyn Clock>) -> Arc<Self> {
+    pub fn new(clock: Arc<dyn Clock>, settings: Settings) -> Arc<Self> {
+        let result_memory = Arc::new(Semaphore::new(RESULT_MEMORY));
         let (stopped, blobs) = (CancellationToken::new(), HeldBlobs::new(clock.clone()));
         Arc::new(Self {
             _stop: stopped.clone().drop_guard(),
-            shared: Arc::new(Shared { clock, result_memory: Arc::new(Semaphore::new(RESULT_MEMORY)), blobs, stopped }),
+            shared: Arc::new(Shared { settings, shares: Mutex::default(), clock, result_memory, blobs, stopped }),
             builds: Mutex::new(LruCache::new(BUILDS)),
             hit_outputs: Mutex::new(LruCache::sparse(HIT_OUTPUTS)),
             splits: Mutex::default(),
@@ -116,10 +142,39 @@ impl ReadAhead {
     }
 
     /// Ends every build, and stores the rest of their records.
-    pub async fn finish(&self) {
+    pub async fn finish(&self) -> Vec<Recorded> {
+        let builds = self.all_builds();
         self.builds.lock().clear();
         self.recording.close();
         _ = timeout(timeouts::LAST_RECORDS, self.recording.wait()).await;
+        builds.iter().filter_map(|build| build.recorder.as_ref()?.recorded()).collect()
+    }
+
+    pub fn own_store(&self) -> Option<SharedCache> {
+        self.shared.settings.own_store.clone()
+    }
+
+    /// Has `store` put an execution log where the invocation's record is, and names it in that. Bazel 7 gives no id in
+    /// its log, so an empty one stands for the only invocation that there is.
+    pub async fn attach_log(
+        &self,
+        invocation: &str,
+        store: impl AsyncFnOnce(SharedCache) -> Result<Digest>,
+    ) -> Result<()> {
+        let mut builds = self.all_builds();
+        builds.retain(|it| {
+            !it.identity.invocation.is_empty() && (invocation.is_empty() || it.identity.invocation == invocation)
+        });
+        if let [build] = &builds[..]
+            && let Some(recorder) = &build.recorder
+        {
+            recorder.attach_log(store(recorder.home(build.cache())).await?);
+        }
+        Ok(())
+    }
+
+    fn known_build(&self, identity: &Identity) -> Option<Arc<Build>> {
+        self.builds.lock().get(identity).map(|(build, _)| build.clone())
     }
 
     fn build(self: &Arc<Self>, identity: Identity, cache: &SharedCache, client: &RequestMetadata) -> Arc<Build> {

@@ -17,6 +17,8 @@ pub const FIRST_POINTERS: usize = 24;
 const POINTER_EVERY: u8 = 32;
 /// The most bytes that are kept of a name that a client chose.
 const NAME_BYTES: usize = 200;
+/// The most writes in one part of a record.
+pub const WRITES_PER_PART: usize = 1024;
 /// Over the largest segment that we write.
 const MAX_PART: usize = 128 * KIB;
 
@@ -50,6 +52,23 @@ pub struct Entry {
     pub target: String,
     #[prost(string, tag = "5")]
     pub mnemonic: String,
+    /// Of a hit: the [`fingerprint_of_outputs`].
+    #[prost(fixed64, tag = "6")]
+    pub outputs: u64,
+    /// With the outcome 1: there was a result, but it had been invalidated.
+    #[prost(bool, tag = "7")]
+    pub invalidated: bool,
+}
+
+/// Some of the results that a build stored.
+#[derive(Clone, PartialEq, Message)]
+pub struct Writes {
+    /// A digest list.
+    #[prost(bytes = "vec", tag = "1")]
+    pub actions: Vec<u8>,
+    /// For each action, the [`fingerprint_of_outputs`].
+    #[prost(fixed64, repeated, tag = "2")]
+    pub outputs: Vec<u64>,
 }
 
 /// Names a segment. It is stored under a key that an action of that segment gives.
@@ -87,6 +106,27 @@ pub fn pointer_key(instance: &Instance, action: Digest) -> ActionKey {
 
 pub fn segment_key(instance: &Instance, Pointer { record, segment }: Pointer) -> ActionKey {
     ActionKey::of_build_record(instance.clone(), format!("v1/segment/{record:016x}/{segment}").as_bytes())
+}
+
+pub fn writes_key(instance: &Instance, record: u64, part: u32) -> ActionKey {
+    ActionKey::of_build_record(instance.clone(), format!("v1/writes/{record:016x}/{part}").as_bytes())
+}
+
+/// Tells lists of values apart, in 64 bits that are never 0.
+pub fn fingerprint(parts: impl IntoIterator<Item: AsRef<[u8]>>) -> u64 {
+    let mut joined = Vec::new();
+    for part in parts {
+        joined.extend((part.as_ref().len() as u32).to_le_bytes());
+        joined.extend(part.as_ref());
+    }
+    u64::from_le_bytes(blake3::hash(&joined).as_bytes().as_chunks().0[0]).max(1)
+}
+
+/// It leaves out what the action printed, on which no other action depends.
+pub fn fingerprint_of_outputs(result: &ActionResult) -> u64 {
+    let files = result.message().output_files.len();
+    let outputs = result.blobs().take(files).chain(result.trees().iter().chain(result.roots()).copied());
+    fingerprint(outputs.map(|digest| *digest.hash()))
 }
 
 pub fn to_result(part: &impl Message) -> Result<ActionResult> {

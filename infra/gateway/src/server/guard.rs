@@ -18,6 +18,7 @@ use parking_lot::Mutex;
 use super::routes::{Router, is_grpc, router};
 use crate::assets::Downloads;
 use crate::backend::{Backend, Opened};
+use crate::history::Pages;
 use crate::http_cache::{HttpCache, HttpError};
 use crate::stats::Stats;
 use crate::upstream::Upstream;
@@ -44,6 +45,7 @@ struct Sessions {
     http_cache: HttpCache,
     downloads: Option<Arc<Downloads>>,
     stats: Arc<Stats>,
+    pages: Arc<Pages>,
     /// By the token's hash.
     known: Mutex<LruCache<String, Session>>,
     checks: SingleFlight<String, Result<Session>>,
@@ -65,7 +67,8 @@ pub fn guarded(
     rules: Rules,
     admits_anonymous_readers: bool,
 ) -> Router {
-    let router = router(http_cache, downloads.clone(), stats.clone());
+    let pages = Pages::new(None, None);
+    let router = router(http_cache, downloads.clone(), stats.clone(), pages.clone());
     let authority = match &backend.storage {
         Opened::Stores(_, grants) => Authority::Here(Authenticator::new(grants.clone(), rules, Arc::new(SystemClock))),
         Opened::Gateway(upstream) => {
@@ -76,6 +79,7 @@ pub fn guarded(
                 http_cache: http_cache.clone(),
                 downloads,
                 stats,
+                pages,
                 known,
                 checks: SingleFlight::default(),
             })
@@ -147,6 +151,7 @@ impl Sessions {
                 &self.http_cache.over(self.backend.reading_ahead(upstream.clone())),
                 self.downloads.clone(),
                 self.stats.clone(),
+                self.pages.clone(),
             )
         };
         Ok(Session { router: known.map_or_else(new_router, |known| known.router), upstream, caller, checked: now })

@@ -26,6 +26,7 @@ use self::connection::Connections;
 pub use self::guard::guarded;
 pub use self::routes::{Router, router};
 use crate::backend::Backend;
+use crate::read_ahead::Recorded;
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     // The usual soft limit of 1,024 descriptors is less than one Bazel and the stores can use.
@@ -62,12 +63,12 @@ impl Server {
     }
 
     /// Lets the calls that are under way finish, and then stores the builds' records.
-    pub async fn drain(self) {
+    pub async fn drain(self) -> Vec<Recorded> {
         self.draining.cancel();
         if tokio::time::timeout(timeouts::DRAIN, self.task).await.is_err() {
             tracing::warn!("stopping with calls unfinished");
         }
-        self.backend.finish().await;
+        self.backend.finish().await
     }
 }
 

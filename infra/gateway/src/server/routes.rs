@@ -22,6 +22,7 @@ use tower::ServiceExt;
 
 use super::admission::{keep_until_sent, open_account, paced, read_grpc};
 use crate::assets::{Assets, Downloads};
+use crate::history::Pages;
 use crate::http_cache::{Address, Cause, HttpCache, HttpError};
 use crate::stats::Stats;
 
@@ -32,9 +33,15 @@ struct Destinations {
     grpc: Routes,
     http_cache: HttpCache,
     stats: Arc<Stats>,
+    pages: Arc<Pages>,
 }
 
-pub fn router(http_cache: &HttpCache, downloads: Option<Arc<Downloads>>, stats: Arc<Stats>) -> Router {
+pub fn router(
+    http_cache: &HttpCache,
+    downloads: Option<Arc<Downloads>>,
+    stats: Arc<Stats>,
+    pages: Arc<Pages>,
+) -> Router {
     let services = http_cache.services();
     let assets = Assets { services: services.clone(), downloads };
     let (_, health) = tonic_health::server::health_reporter();
@@ -47,7 +54,7 @@ pub fn router(http_cache: &HttpCache, downloads: Option<Arc<Downloads>>, stats: 
     let no_such =
         async || Status::unimplemented("idlecache is a cache only, and has no such service").into_http::<Body>();
     let grpc = Routes::from(grpc.into_axum_router().fallback(no_such)).prepare();
-    let destinations = Arc::new(Destinations { grpc, http_cache: http_cache.clone(), stats });
+    let destinations = Arc::new(Destinations { grpc, http_cache: http_cache.clone(), stats, pages });
     Arc::new(move |request| {
         let destinations = destinations.clone();
         if is_grpc(&request) {
@@ -107,6 +114,9 @@ impl Destinations {
             Place::Page => return self.stats.page(),
             Place::Metrics => return self.stats.metrics(),
             Place::Stats => return self.stats.json(),
+            Place::Builds => {
+                return self.pages.answer(self.http_cache.services().cache().clone(), request.into_parts().0).await;
+            }
             Place::Status => return ([(header::CONTENT_TYPE, "application/json")], "{}\n").into_response(),
             Place::Health => return "ok\n".into_response(),
             _ => {}

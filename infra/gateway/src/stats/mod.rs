@@ -1,9 +1,9 @@
 //! What a server has done since it started.
 
 mod metrics;
-mod page;
+pub(crate) mod page;
 mod report;
-mod text;
+pub(crate) mod text;
 
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
@@ -19,8 +19,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use prometheus::{HistogramOpts, HistogramVec, exponential_buckets};
 
-pub use self::report::Report;
-use self::report::{FailedUploads, Invocation, Lookups, Minute};
+use self::report::{FailedUploads, Invocation, Minute};
+pub use self::report::{Lookups, Report};
 pub use self::text::span;
 use crate::backend::StorageKind;
 

@@ -1,4 +1,5 @@
-//! The status page. It has no script and no outside asset, and `maud` escapes all that goes into it.
+//! The status page, and the frame of all pages. None has a script or an outside asset, and `maud` escapes all that goes
+//! into them.
 
 use axum::http::header;
 use axum::response::{Html, IntoResponse, Response};
@@ -6,16 +7,47 @@ use idlecache_shared::clock::MINUTE;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::report::{Bytes, Report};
-use super::text::{dollars, hit_rate, milliseconds, size, span};
+use super::text::{counted, dollars, hit_rate, milliseconds, size, span};
 use super::{HISTORY, Stats};
 use crate::backend::StorageKind;
 
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 const LEAST_MINUTES: u64 = 30;
 
 impl Stats {
     pub fn page(&self) -> Response {
-        ([(header::CONTENT_SECURITY_POLICY, POLICY)], Html(page(&self.report()).into_string())).into_response()
+        respond(page(&self.report()))
+    }
+}
+
+pub fn respond(page: Markup) -> Response {
+    let policy = format!("{POLICY}; frame-ancestors 'none'");
+    ([(header::CONTENT_SECURITY_POLICY, policy)], Html(page.into_string())).into_response()
+}
+
+pub fn document(title: &str, refreshes: bool, body: Markup) -> Markup {
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                // For a page in a file, which has no headers.
+                meta http-equiv="content-security-policy" content=(POLICY);
+                @if refreshes { meta http-equiv="refresh" content="15"; }
+                link rel="icon" href="data:,";
+                title { (title) }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body { (body) }
+        }
+    }
+}
+
+/// Each has a name, the figure and a remark.
+pub fn figures(figures: &[(&str, String, String)]) -> Markup {
+    html! {
+        dl.wide { @for (name, figure, remark) in figures { div { dt { (name) } dd { b { (figure) } (remark) } } } }
     }
 }
 
@@ -25,31 +57,22 @@ fn page(report: &Report) -> Markup {
         StorageKind::Bucket => "on S3 and DynamoDB",
         StorageKind::Upstream => "a gateway to a deployment",
     };
-    html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                meta http-equiv="refresh" content="15";
-                link rel="icon" href="data:,";
-                title { "idlecache" }
-                style { (PreEscaped(include_str!("page.css"))) }
-            }
-            body {
-                header {
-                    h1 { "idlecache" }
-                    p { (report.version) ", " (storage) ", up for " (span(report.now.saturating_sub(report.started))) }
-                    nav { a href="metrics" { "Metrics" } " " a href="stats.json" { "JSON" } }
-                }
-                (headlines(report))
-                section.wide { h2 { "Hit rate by the minute" } (chart(report)) }
-                section { h2 { "Bytes" } (bytes(report)) }
-                section { h2 { "Latency" } (latency(report)) }
-                section.wide { h2 { "Recent invocations" } (invocations(report)) }
-            }
+    let body = html! {
+        header {
+            h1 { "idlecache" }
+            p { (report.version) ", " (storage) ", up for " (span(report.now.saturating_sub(report.started))) }
+            nav { a href="builds" { "Builds" } " " a href="metrics" { "Metrics" } " " a href="stats.json" { "JSON" } }
         }
-    }
+        @if report.failed_uploads.count > 0 {
+            p.wide.failed { (counted(report.failed_uploads.count, "upload")) " failed: " bdi { (report.failed_uploads.last_cause) } }
+        }
+        (headlines(report))
+        section.wide { h2 { "Hit rate by the minute" } (chart(report)) }
+        section { h2 { "Bytes" } (bytes(report)) }
+        section { h2 { "Latency" } (latency(report)) }
+        section.wide { h2 { "Recent invocations" } (invocations(report)) }
+    };
+    document("idlecache", true, body)
 }
 
 fn headlines(Report { lookups, up, down, cost, .. }: &Report) -> Markup {
@@ -57,15 +80,12 @@ fn headlines(Report { lookups, up, down, cost, .. }: &Report) -> Markup {
     let (cost, remark) = cost.as_ref().map_or(("None".into(), "a directory is free".into()), |cost| {
         (dollars(cost.request_dollars), format!("and {} outside AWS", dollars(cost.transfer_dollars)))
     });
-    let figures = [
+    figures(&[
         ("Hit rate", hit_rate(*lookups), format!("{} of {} lookups", lookups.hits, lookups.total())),
         ("Saved by chunking", saved(|it| it.saved_by_chunking), "chunks and blobs already there".into()),
         ("Saved by compression", saved(|it| it.saved_by_compression), "of what did move".into()),
         ("Estimated cost", cost, remark),
-    ];
-    html! {
-        dl.wide { @for (name, figure, remark) in figures { div { dt { (name) } dd { b { (figure) } (remark) } } } }
-    }
+    ])
 }
 
 fn chart(report: &Report) -> Markup {

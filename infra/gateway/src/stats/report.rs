@@ -156,10 +156,8 @@ impl Stats {
         let (usage, families) = (bill::so_far(), self.latency.collect());
         let mut latency: Vec<_> = families.iter().flat_map(|family| family.get_metric()).map(Latency::of).collect();
         latency.sort_by(|a, b| b.count.cmp(&a.count).then(a.call.cmp(&b.call)));
-        let cost = Cost {
-            request_dollars: Item::all().filter(|item| *item != Item::BytesOut).map(|it| usage.dollars_for(it)).sum(),
-            transfer_dollars: usage.dollars_for(Item::BytesOut),
-        };
+        let cost =
+            Cost { request_dollars: usage.dollars_for_requests(), transfer_dollars: usage.dollars_for(Item::BytesOut) };
         let (now, counts) = (SystemClock.now(), self.lookups.lock());
         Report {
             version: env!("CARGO_PKG_VERSION").into(),

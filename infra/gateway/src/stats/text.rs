@@ -48,7 +48,7 @@ fn lookups(lookups: Lookups) -> String {
     format!("{} hits: {} of {}{misses}", hit_rate(lookups), lookups.hits, lookups.total())
 }
 
-fn counted(count: u64, thing: &str) -> String {
+pub fn counted(count: u64, thing: &str) -> String {
     format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }
 

@@ -146,6 +146,11 @@ impl Client {
         self.0.greeting.lock().as_ref().is_some_and(|greeting| greeting.knows_deltas)
     }
 
+    /// As in [`Greeting`]. Until upstream has said, a call is worth trying.
+    pub(super) fn keeps_history(&self) -> Option<bool> {
+        self.0.greeting.lock().as_ref().map_or(Some(true), |greeting| greeting.keeps_history)
+    }
+
     /// Tries the URL and the token. A fault means that neither is known to be wrong.
     pub async fn greet(&self) -> Result<Greeting> {
         self.greet_at(routes::GET_CAPABILITIES, grpc_web::request(&GetCapabilitiesRequest::default())).await
@@ -288,8 +293,10 @@ impl Client {
                 expires: text(routes::EXPIRES_HEADER).and_then(|moment| moment.parse().ok()),
             };
             let knows_deltas = text(routes::TIME_HEADER).is_some();
+            let keeps_history = text(routes::HISTORY_HEADER).map(|it| it == "on");
             let stores = text(routes::STORES_HEADER).and_then(StoreNames::parse);
-            *self.0.greeting.lock() = Some(Greeting { version: version.to_owned(), caller, stores, knows_deltas });
+            *self.0.greeting.lock() =
+                Some(Greeting { version: version.to_owned(), caller, stores, knows_deltas, keeps_history });
         }
         match grpc_web::reply(response.headers(), response.body().clone()) {
             Some(reply) => reply.map_err(|it| Failure::Status(status::to_error(it.code(), it.message().to_owned()))),

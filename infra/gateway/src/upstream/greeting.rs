@@ -13,6 +13,8 @@ pub struct Greeting {
     pub stores: Option<StoreNames>,
     /// Whether they know deltas and the starts of splices, which those of the first releases don't.
     pub knows_deltas: bool,
+    /// `None` if they know neither the list of builds nor how to invalidate single results.
+    pub keeps_history: Option<bool>,
 }
 
 #[derive(Clone, Debug)]

@@ -1,6 +1,7 @@
 //! The gateway's cache: a client of the functions that sends as few calls and bytes as it can.
 
 mod batcher;
+mod builds;
 mod client;
 mod credentials;
 mod deltas;
@@ -23,11 +24,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use idlecache_proto::extension::{
     CheckRequest, CheckResponse, DescribeRequest, DescribeResponse, GetMapRequest, GetMapResponse, InvalidateRequest,
-    InvalidateResponse,
+    InvalidateResponse, InvalidateResultsRequest,
 };
 use idlecache_proto::reapi::{FindMissingBlobsRequest, FindMissingBlobsResponse};
 use idlecache_proto::routes;
 use idlecache_shared::access::{Caller, Token};
+use idlecache_shared::builds::{BuildList, history_is_off};
 use idlecache_shared::cache::{Cache, Content, Depth, Description, Lookup, ResultAhead, Subject};
 use idlecache_shared::clock::Clock;
 use idlecache_shared::content::{
@@ -35,6 +37,7 @@ use idlecache_shared::content::{
 };
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::singleflight::SingleFlight;
+use idlecache_shared::task::concurrently;
 use idlecache_shared::wire;
 
 use self::batcher::Batcher;
@@ -55,6 +58,7 @@ use self::uploads::Uploader;
 /// API Gateway bills by the 512 KB.
 const DIGESTS_PER_FIND: usize = 6000;
 const DIGESTS_PER_CHECK: usize = 1000;
+const CONCURRENT_INVALIDATIONS: usize = 4;
 
 pub struct Upstream {
     client: Arc<Client>,
@@ -165,6 +169,10 @@ fn is_cheaper_to_send(digests: &[Digest]) -> bool {
     digests.len() <= BLOBS && digests.iter().map(|digest| digest.size().min(BYTES + 1)).sum::<u64>() <= BYTES
 }
 
+fn too_old(task: &str) -> Error {
+    Error::Invalid(format!("the deployment is of an earlier release, which can't {task}; upgrade it"))
+}
+
 /// A bad reply is a fault of upstream, not of the caller's request.
 fn garbled(cause: impl std::fmt::Display) -> Error {
     Error::Unavailable(format!("upstream's reply is garbled: {cause}"))
@@ -267,5 +275,25 @@ impl Cache for Upstream {
     async fn invalidate(&self, instance: Instance) -> Result<()> {
         let request = InvalidateRequest { instance_name: instance.as_str().to_owned() };
         self.client.call(Class::Long, routes::INVALIDATE, request).await.map(|InvalidateResponse {}| ())
+    }
+
+    async fn invalidate_results(&self, instance: Instance, actions: &[Digest]) -> Result<()> {
+        self.client.keeps_history().ok_or_else(|| too_old("invalidate less than an instance"))?;
+        let request = |actions: &[Digest]| InvalidateResultsRequest {
+            instance_name: instance.as_str().to_owned(),
+            digest_function: actions[0].function().to_wire(),
+            digests: wire::from_digests(actions),
+        };
+        let requests: Vec<_> = actions.chunks(wire::INVALIDATIONS_PER_CALL).map(request).collect();
+        let call = |request| self.client.call::<InvalidateResponse>(Class::Long, routes::INVALIDATE_RESULTS, request);
+        concurrently(CONCURRENT_INVALIDATIONS, requests, call).await.map(drop)
+    }
+
+    fn build_list(&self) -> Result<&dyn BuildList> {
+        match self.client.keeps_history() {
+            Some(true) => Ok(&*self.client),
+            Some(false) => Err(history_is_off()),
+            None => Err(too_old("list builds")),
+        }
     }
 }

@@ -6,7 +6,9 @@ use async_trait::async_trait;
 use aws_sdk_dynamodb::Client;
 use aws_sdk_dynamodb::config::Builder;
 use aws_sdk_dynamodb::error::{ProvideErrorMetadata, SdkError};
-use aws_sdk_dynamodb::types::{AttributeValue, KeysAndAttributes, PutRequest, ReturnConsumedCapacity, WriteRequest};
+use aws_sdk_dynamodb::types::{
+    AttributeValue, KeysAndAttributes, PutRequest, ReturnConsumedCapacity, ReturnValue, WriteRequest,
+};
 use tokio::sync::Semaphore;
 
 use super::{Aws, fault, unbuilt, units, unlimited_retries};
@@ -96,6 +98,26 @@ impl Records for Table {
         let reply = delete.return_consumed_capacity(ReturnConsumedCapacity::Total).send().await;
         units::charge_change(reply.as_ref().ok().and_then(|reply| reply.consumed_capacity()));
         condition_held("deleting a record from DynamoDB", reply).map(drop)
+    }
+
+    async fn count(&self, key: &Key, life: Life) -> Result<Stamp> {
+        const DOING: &str = "counting in DynamoDB";
+        let _call = self.calls.acquire().await;
+        let update = (self.client.update_item().table_name(&self.name).key(KEY, text(key)))
+            .update_expression("ADD #stamp :one SET #written = :written, #expires = :expires, #value = :value")
+            .expression_attribute_names("#written", WRITTEN)
+            .expression_attribute_names("#expires", EXPIRES)
+            .expression_attribute_names("#stamp", STAMP)
+            .expression_attribute_names("#value", VALUE)
+            .expression_attribute_values(":written", number(life.written))
+            .expression_attribute_values(":expires", number(life.expires))
+            .expression_attribute_values(":one", number(1))
+            .expression_attribute_values(":value", AttributeValue::B(Vec::new().into()))
+            .return_values(ReturnValue::UpdatedNew);
+        let reply = update.return_consumed_capacity(ReturnConsumedCapacity::Total).send().await;
+        units::charge_change(reply.as_ref().ok().and_then(|reply| reply.consumed_capacity()));
+        let item = reply.map_err(|error| fault(DOING, error))?.attributes.unwrap_or_default();
+        read_number(&item, STAMP).ok_or_else(|| Error::Unavailable(format!("{DOING}: the reply has no number")))
     }
 
     async fn retention(&self) -> Result<Option<Seconds>> {

@@ -25,6 +25,7 @@ run "full" {
     retention_days = 11
     inline_limit   = 1000
     kms_key_arn    = "arn:aws:kms:eu-west-1:111122223333:key/the-key"
+    history        = false
     dashboard      = true
     alarm_emails   = ["team@example.com"]
     budget_usd     = 10

@@ -73,6 +73,13 @@ impl Contents {
             }),
             routes::DESCRIBE => body(DescribeRequest { subject: action(&self.action), is_blob: false }),
             routes::INVALIDATE => body(InvalidateRequest { instance_name: random_name() }),
+            routes::INVALIDATE_RESULTS => body(InvalidateResultsRequest {
+                instance_name: random_name(),
+                digest_function,
+                digests: packed(&self.action),
+            }),
+            routes::PUT_BUILD => body(PutBuildRequest::default()),
+            routes::LIST_BUILDS => body(ListBuildsRequest { newest: u64::MAX, since: 0, most: 10 }),
             routes::FIND_MISSING_BLOBS => {
                 body(FindMissingBlobsRequest { blob_digests: vec![small], ..Default::default() })
             }

@@ -6,6 +6,7 @@ mod builds;
 mod cloud;
 mod compare;
 mod contents;
+mod explain;
 mod graph;
 mod link;
 mod replay;
@@ -28,6 +29,11 @@ enum Command {
     Builds(builds::Options),
     /// Sends versions of real outputs up and down through gateways, and prints the bytes, the time and the cost
     Versions(versions::Options),
+    /// Times `idlecache explain` on large builds, in the cache that the IDLECACHE_ variables name
+    Explain(explain::Options),
+    /// Plays one of those builds
+    #[command(hide = true)]
+    Play(explain::Play),
     /// Relays connections at the speed and the delay of a wide-area link, and prints its address
     Link(link::Options),
     /// Runs a command whose requests to the local S3 and DynamoDB are delayed and counted
@@ -44,6 +50,8 @@ async fn main() -> Result<ExitCode> {
         Command::Compare(options) => compare::run(&options).await?,
         Command::Builds(options) => builds::run(&options).await?,
         Command::Versions(options) => versions::run(&options).await?,
+        Command::Explain(options) => explain::run(&options)?,
+        Command::Play(options) => explain::play(&options).await?,
         Command::Link(options) => link::run(options).await?,
         Command::Cloud(options) => return cloud::run(&options).await,
         Command::Bill(options) => bill::run(&options).await?,

@@ -1,0 +1,379 @@
+//! Compares a build with an earlier one, and gives each miss its cause.
+
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
+
+use idlecache_proto::reapi::Command;
+use idlecache_shared::cache::SharedCache;
+use idlecache_shared::content::Digest;
+use idlecache_shared::error::Result;
+use idlecache_shared::service::Outcome;
+
+use super::causes::{Cause, Kind};
+use super::commands::{self, Facts, SettingLists};
+use super::explanation::{Effort, Example, Explanation, Group};
+use super::inputs::{Change, Inputs};
+use super::log::{self, Log};
+use super::pairs::{Counterpart, Pairs};
+use super::record::{Lookup, Record};
+
+const EXAMPLES: usize = 3;
+const MOST_UNSTABLE: usize = 20;
+/// Further causes are counted under their kind alone.
+const MOST_CAUSES: usize = 1000;
+/// Only the largest causes get their commands quoted.
+const MOST_QUOTED: usize = 10;
+const MISSES_PER_STEP: usize = 1000;
+/// A test's log has its times in it, and no other action reads it.
+const TEST: &str = "TestRunner";
+
+/// One of the two builds.
+#[derive(Clone, Copy)]
+struct Side<'a> {
+    record: &'a Record,
+    log: Option<&'a Log>,
+}
+
+impl<'a> Side<'a> {
+    fn logged_facts(self, action: Digest) -> Option<&'a Facts> {
+        self.log?.run_of(action)?.facts.as_ref()
+    }
+}
+
+/// The misses so far, by their cause.
+#[derive(Default)]
+struct Tally {
+    places: HashMap<Cause, usize>,
+    counts: Vec<Count>,
+}
+
+/// A miss of a sample stands for several.
+struct Count {
+    cause: Cause,
+    misses: f64,
+    following: f64,
+    examples: Vec<Example>,
+}
+
+impl Tally {
+    fn place(&mut self, cause: Cause) -> usize {
+        let is_full = self.counts.len() >= MOST_CAUSES && !self.places.contains_key(&cause);
+        *self.places.entry(if is_full { Cause::plain(cause.kind) } else { cause }).or_insert_with_key(|cause| {
+            self.counts.push(Count { cause: cause.clone(), misses: 0.0, following: 0.0, examples: Vec::new() });
+            self.counts.len() - 1
+        })
+    }
+
+    fn add(&mut self, place: usize, miss: &Lookup, counterpart: Option<&Lookup>, follows: bool, weight: f64) {
+        let count = &mut self.counts[place];
+        count.misses += weight;
+        count.following += if follows { weight } else { 0.0 };
+        let is_alike = |it: &Example| {
+            !it.target.is_empty() && (&it.target, &it.mnemonic) == (&miss.label.target, &miss.label.mnemonic)
+        };
+        if count.examples.iter().any(|it| is_alike(it) && (follows || !it.follows)) {
+            return;
+        }
+        // First misses make better examples than those that follow.
+        if count.examples.len() == EXAMPLES && !follows && count.examples.last().is_some_and(|it| it.follows) {
+            count.examples.pop();
+        }
+        if count.examples.len() < EXAMPLES {
+            let example = Example::new(&miss.label, Some(miss.action), counterpart.map(|it| it.action));
+            count.examples.push(Example { follows, ..example });
+            count.examples.sort_by_key(|example| example.follows);
+        }
+    }
+
+    fn into_groups(self) -> Vec<Group> {
+        let group = |Count { cause, misses, following, examples }| Group {
+            cause,
+            misses: misses.round() as u64,
+            following: following.round() as u64,
+            examples,
+        };
+        let mut groups: Vec<Group> = self.counts.into_iter().map(group).filter(|group| group.misses > 0).collect();
+        groups.sort_by_key(|group| (Reverse(group.misses), group.cause.clone()));
+        groups
+    }
+}
+
+/// The cause of a miss that needs no look at its command. `None` if the action has changed.
+fn plain_cause(miss: &Lookup, record: &Record, earlier: Option<&Record>, pairs: Option<&Pairs>) -> Option<Kind> {
+    let before = earlier.and_then(|earlier| Some((earlier, earlier.lookup_of(miss.action)?)));
+    Some(match (miss.outcome, before) {
+        (Outcome::Failed, _) => Kind::LookupFailed,
+        (Outcome::OutputsExpired, _) => Kind::OutputsExpired,
+        _ if miss.was_invalidated => Kind::Invalidated,
+        (_, Some((_, before))) if before.outputs.is_none() => Kind::NeverUploaded,
+        (_, Some((earlier, _))) if earlier.build.instance != record.build.instance => Kind::OtherInstance,
+        (_, Some(_)) => Kind::ResultExpired,
+        _ if pairs.is_some_and(|pairs| pairs.has_candidates(miss)) => return None,
+        _ => Kind::NewAction,
+    })
+}
+
+fn is_unstable(lookup: &Lookup, earlier: &Record) -> bool {
+    let before = earlier.lookup_of(lookup.action).and_then(|before| before.outputs);
+    lookup.label.mnemonic != TEST && lookup.outputs.zip(before).is_some_and(|(outputs, before)| outputs != before)
+}
+
+/// `most` of the misses at most, each with the number that it stands for. The earliest are all taken, since a first miss
+/// comes before those that follow from it.
+fn sample(misses: Vec<&Lookup>, most: usize) -> Vec<(&Lookup, f64)> {
+    let head = if misses.len() <= most { misses.len() } else { most / 4 };
+    let (first, mut rest) =
+        (misses[..head].iter().map(|miss| (*miss, 1.0)), Vec::from_iter(misses[head..].iter().enumerate()));
+    let weight = rest.len() as f64 / (most - head).max(1) as f64;
+    // Hashes are random, where a stride could fall in step with the kinds of action.
+    rest.sort_unstable_by_key(|(_, miss)| miss.action);
+    rest.truncate(most - head);
+    rest.sort_unstable_by_key(|(place, _)| *place);
+    first.chain(rest.into_iter().map(|(_, miss)| (*miss, weight))).collect()
+}
+
+struct Comparison<'a> {
+    cache: &'a SharedCache,
+    later: Side<'a>,
+    earlier: Side<'a>,
+    inputs: Option<Inputs<'a>>,
+    pairs: Pairs<'a>,
+    lists: SettingLists,
+    tally: Tally,
+    /// Of the earlier build's actions that its log lacks.
+    earlier_facts: HashMap<Digest, Facts>,
+    /// How many more of those may be read.
+    reads_left: usize,
+    /// The cause to which a miss is put down if it reads one of these paths, or with logs an output of these actions.
+    changed_paths: HashMap<u64, usize>,
+    changed_actions: HashMap<Digest, usize>,
+    /// Those that the logs show, and the records don't.
+    unstable: HashMap<String, Example>,
+}
+
+impl<'a> Comparison<'a> {
+    /// Takes the misses in their order, so that an action's cause is known before those that read its outputs come.
+    async fn examine(&mut self, misses: &[(&'a Lookup, f64)]) -> Result<()> {
+        let mut unread = Vec::new();
+        for (miss, _) in misses {
+            let most = if self.earlier.log.is_some() { usize::MAX } else { self.reads_left };
+            for candidate in self.pairs.unread(miss, most) {
+                match self.earlier.logged_facts(candidate.action) {
+                    Some(facts) => self.pairs.learn(candidate, facts),
+                    None if self.reads_left == 0 => {}
+                    None => {
+                        self.reads_left -= 1;
+                        unread.push(candidate.action);
+                    }
+                }
+            }
+        }
+        for unread in unread.chunks(MISSES_PER_STEP) {
+            commands::read(self.cache, unread, |action, command, input_root| {
+                let facts = Facts::of(command, Some(input_root), &mut self.lists);
+                self.earlier.record.lookup_of(action).into_iter().for_each(|it| self.pairs.learn(it, &facts));
+                self.earlier_facts.insert(action, facts);
+            })
+            .await?;
+        }
+        // With only one log, the cache's commands say more than it does.
+        let is_logged = |action| self.inputs.is_some() && self.later.logged_facts(action).is_some();
+        let unread: Vec<Digest> =
+            misses.iter().map(|(miss, _)| miss.action).filter(|action| !is_logged(*action)).collect();
+        let mut read = HashMap::new();
+        commands::read(self.cache, &unread, |action, command, input_root| {
+            read.insert(action, (Facts::of(command, Some(input_root), &mut self.lists), commands::paths(command)));
+        })
+        .await?;
+
+        for &(miss, weight) in misses {
+            let (facts, [written, mentioned]) = match read.get(&miss.action) {
+                Some((facts, [written, mentioned])) => (Some(facts), [&written[..], mentioned]),
+                None => (self.later.logged_facts(miss.action), [&[][..]; 2]),
+            };
+            let (place, has_changed) = if is_unstable(miss, self.earlier.record) {
+                // It has been counted, and is here only for the sake of those that read its outputs.
+                (self.tally.place(Cause::unstable(&miss.label.target)), true)
+            } else {
+                let (counterpart, place, follows) = self.judge(miss, facts, mentioned);
+                self.tally.add(place, miss, counterpart, follows, weight);
+                (place, miss.outputs.is_none() || miss.outputs != counterpart.and_then(|it| it.outputs))
+            };
+            if self.inputs.is_some() {
+                self.changed_actions.insert(miss.action.with_size(0), place);
+            } else if has_changed {
+                self.changed_paths.extend(written.iter().map(|path| (*path, place)));
+            }
+        }
+        Ok(())
+    }
+
+    /// A changed action's counterpart, the place of its cause, and whether it only follows from another miss.
+    fn judge(&mut self, miss: &Lookup, facts: Option<&Facts>, mentioned: &[u64]) -> (Option<&'a Lookup>, usize, bool) {
+        let mut plain = |kind, counterpart| (counterpart, self.tally.place(Cause::plain(kind)), false);
+        let (facts, counterpart) = match facts.map(|facts| (facts, self.pairs.counterpart(miss, facts))) {
+            Some((facts, Counterpart::Is(counterpart))) => (facts, counterpart),
+            Some((_, Counterpart::None)) => return plain(Kind::NewAction, None),
+            _ => return plain(Kind::Unknown, None),
+        };
+        let before = self.earlier.logged_facts(counterpart.action).or(self.earlier_facts.get(&counterpart.action));
+        let Some(before) = before else { return plain(Kind::Unknown, Some(counterpart)) };
+        let settings = |kind, before, after| {
+            let names = self.lists.differing(before, after);
+            let verb = match names.first().map(|name| [before, after].map(|list| self.lists.has(list, name))) {
+                Some([false, _]) => "is new",
+                Some([_, false]) => "is gone",
+                _ => "changed",
+            };
+            Cause::settings(kind, &names, verb)
+        };
+        let cause = if facts.platform != before.platform {
+            settings(Kind::Platform, before.platform, facts.platform)
+        } else if facts.variables != before.variables {
+            settings(Kind::Variable, before.variables, facts.variables)
+        } else if facts.arguments != before.arguments {
+            Cause::plain(Kind::Argument)
+        } else if facts.outputs != before.outputs || facts.input_root.is_some() && facts.input_root == before.input_root
+        {
+            Cause::plain(Kind::OtherSetting)
+        } else {
+            let (place, follows) = self.judge_inputs(miss, counterpart, mentioned);
+            return (Some(counterpart), place, follows);
+        };
+        (Some(counterpart), self.tally.place(cause), false)
+    }
+
+    fn judge_inputs(&mut self, miss: &Lookup, counterpart: &Lookup, mentioned: &[u64]) -> (usize, bool) {
+        let runs = || self.later.log?.run_of(miss.action).zip(self.earlier.log?.run_of(counterpart.action));
+        let cause =
+            match self.inputs.as_ref().zip(runs()).and_then(|(inputs, (run, before))| inputs.change(run, before)) {
+                Some(Change::Edited(path)) => Cause::input(path, "changed"),
+                Some(Change::Added(path)) => Cause::input(path, "is new"),
+                Some(Change::Removed(path)) => Cause::input(path, "is gone"),
+                Some(Change::Generated(path, writer)) => {
+                    match writer.action.and_then(|it| self.changed_actions.get(&it)) {
+                        Some(place) => return (*place, true),
+                        None => Cause::input(path, "changed"),
+                    }
+                }
+                Some(Change::Unstable(path, writer)) => {
+                    let lookup = writer.action.and_then(|action| self.later.record.lookup_of(action));
+                    let Some(label) = writer.label.as_deref().or(lookup.map(|it| &*it.label)) else {
+                        return (self.tally.place(Cause::input(path, "changed")), false);
+                    };
+                    let example = Example::new(label, lookup.map(|it| it.action), None);
+                    if self.unstable.len() < MOST_CAUSES {
+                        self.unstable
+                            .insert(example.name(), Example { details: vec![format!("{path:.200}")], ..example });
+                    }
+                    return (self.tally.place(Cause::unstable(&label.target)), true);
+                }
+                None => match mentioned.iter().find_map(|path| self.changed_paths.get(path)) {
+                    Some(place) => return (*place, true),
+                    None => Cause::plain(Kind::Inputs),
+                },
+            };
+        (self.tally.place(cause), false)
+    }
+}
+
+pub async fn explain(
+    cache: &SharedCache,
+    record: &Record,
+    earlier: Option<&Record>,
+    effort: Effort,
+) -> Result<Explanation> {
+    let (mut tally, pairs, mut changed) = (Tally::default(), earlier.map(|it| Pairs::new(record, it)), Vec::new());
+    for miss in record.misses() {
+        let kind = plain_cause(miss, record, earlier, pairs.as_ref());
+        if let Some(place) = kind.map(|kind| tally.place(Cause::plain(kind))) {
+            tally.add(place, miss, None, false, 1.0);
+        }
+        changed.extend((kind.is_none() || earlier.is_some_and(|it| is_unstable(miss, it))).then_some(miss));
+    }
+    let mut explanation = Explanation {
+        build: record.build.clone(),
+        against: earlier.map(|earlier| earlier.build.clone()),
+        causes: Vec::new(),
+        is_estimate: false,
+        unstable: Vec::new(),
+        unstable_count: 0,
+        notes: Vec::new(),
+    };
+    let Some((earlier, pairs)) = earlier.zip(pairs) else {
+        explanation.causes = tally.into_groups();
+        explanation.add_notes([Some(record), None], [false; 2]);
+        return Ok(explanation);
+    };
+
+    let (mut lists, mut logs) = (SettingLists::default(), [None, None]);
+    // The earlier build's log is of no use alone, unless it has commands that the cache lacks.
+    if !changed.is_empty() {
+        logs[0] = Log::read(record, &mut lists, effort.memory).await?;
+        if logs[0].is_some() || earlier.build.name.is_local {
+            logs[1] = Log::read(earlier, &mut lists, effort.memory).await?;
+        }
+    }
+    let inputs = logs[0].as_ref().zip(logs[1].as_ref()).map(|(log, earlier)| Inputs::compare(log, earlier));
+    let most = if inputs.is_some() { usize::MAX } else { effort.sample };
+    explanation.is_estimate = changed.len() > most;
+    let sides = [Side { record, log: logs[0].as_ref() }, Side { record: earlier, log: logs[1].as_ref() }];
+    let mut comparison = Comparison {
+        cache,
+        later: sides[0],
+        earlier: sides[1],
+        inputs,
+        pairs,
+        lists,
+        tally,
+        earlier_facts: HashMap::new(),
+        reads_left: effort.sample.saturating_mul(8),
+        changed_paths: HashMap::new(),
+        changed_actions: HashMap::new(),
+        unstable: HashMap::new(),
+    };
+    for misses in sample(changed, most).chunks(MISSES_PER_STEP) {
+        comparison.examine(misses).await?;
+    }
+
+    let Comparison { tally, unstable: mut logged, .. } = comparison;
+    let unstable = record.lookups.iter().filter(|lookup| is_unstable(lookup, earlier));
+    let unstable = unstable.map(|lookup| Example::new(&lookup.label, Some(lookup.action), None));
+    let mut unstable: Vec<Example> =
+        unstable.map(|example| logged.remove(&example.name()).unwrap_or(example)).collect();
+    let mut others: Vec<Example> = logged.into_values().collect();
+    others.sort_by_key(Example::name);
+    unstable.extend(others);
+    explanation.unstable_count = unstable.len();
+    explanation.unstable = unstable.into_iter().take(MOST_UNSTABLE).collect();
+    explanation.causes = tally.into_groups();
+    quote_commands(cache, sides, &mut explanation.causes, effort).await?;
+    explanation.add_notes([Some(record), Some(earlier)], sides.map(|side| side.log.is_some()));
+    Ok(explanation)
+}
+
+/// Reads the examples' commands again, since only their fingerprints were kept.
+async fn quote_commands(cache: &SharedCache, sides: [Side<'_>; 2], groups: &mut [Group], effort: Effort) -> Result<()> {
+    let mut examples = Vec::new();
+    for Group { cause, examples: all, .. } in
+        groups.iter_mut().take(MOST_QUOTED).filter(|it| effort.detail.quotes(it.cause.kind))
+    {
+        examples.extend(all.iter_mut().filter(|example| !example.follows).map(|example| (cause.kind, example)));
+    }
+    let actions: HashSet<Digest> =
+        examples.iter().flat_map(|(_, it)| [it.action, it.earlier_action]).flatten().collect();
+    let (mut unread, mut found) = (Vec::from_iter(actions), HashMap::<Digest, Command>::new());
+    commands::read(cache, &unread, |action, command, _| _ = found.insert(action, command.clone())).await?;
+    for side in sides {
+        unread.retain(|action| !found.contains_key(action));
+        if side.log.is_some() && !unread.is_empty() {
+            log::commands(side.record, &unread, |action, command| _ = found.insert(action, command.clone())).await?;
+        }
+    }
+    for (kind, example) in examples {
+        if let [Some(before), Some(after)] = [example.earlier_action, example.action].map(|it| found.get(&it?)) {
+            example.details = effort.detail.differences(kind, before, after);
+        }
+    }
+    Ok(())
+}

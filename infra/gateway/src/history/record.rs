@@ -1,0 +1,140 @@
+//! A build's whole record, read back into memory.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use futures::{Stream, StreamExt, TryStreamExt};
+use idlecache_shared::cache::{Content, SharedCache, Subject};
+use idlecache_shared::content::{ActionKey, Digest, HashFn};
+use idlecache_shared::error::{Result, optional};
+use idlecache_shared::service::Outcome;
+use prost::Message;
+
+use super::Build;
+use crate::read_ahead::record::{self, Pointer, Segment, Writes};
+
+const CONCURRENT_PARTS: usize = 16;
+/// More than a record of a million lookups has.
+const MOST_PARTS: u32 = 8192;
+/// A record is given up after this many parts in a row are missing, so that a false count costs few requests.
+const MOST_MISSING: usize = 64;
+/// What a lookup, a write or a label takes with its entries in maps, beside its text.
+const ITEM_MEMORY: usize = 128;
+
+/// What a client calls an action.
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
+pub struct Label {
+    pub target: String,
+    pub mnemonic: String,
+}
+
+pub struct Lookup {
+    pub action: Digest,
+    pub label: Arc<Label>,
+    pub outcome: Outcome,
+    pub was_invalidated: bool,
+    /// The fingerprint of the outputs of its hit, or of the result that the build then stored.
+    pub outputs: Option<u64>,
+}
+
+pub struct Record {
+    pub build: Build,
+    /// Where it is stored.
+    pub home: SharedCache,
+    /// In the order of their answers. So an action comes after those whose outputs it reads.
+    pub lookups: Vec<Lookup>,
+    /// The actions whose results the build stored, with the fingerprints of their outputs.
+    pub writes: HashMap<Digest, u64>,
+    /// False if parts of it are missing, or didn't fit the memory.
+    pub is_whole: bool,
+    /// The place of each action among the lookups, by its digest without a size.
+    places: HashMap<Digest, usize>,
+}
+
+/// `None` for a part that is missing, or that somebody else has put in its place. Describing a result, unlike looking it
+/// up, also finds one from before an invalidation, and doesn't renew it.
+fn parts<'a, T: Message + Default>(
+    home: &'a SharedCache,
+    writer: &'a str,
+    count: u32,
+    key: impl Fn(u32) -> ActionKey + 'a,
+) -> impl Stream<Item = Result<Option<T>>> + 'a {
+    let read = move |key| async move {
+        Ok(match optional(home.describe(Subject::Result(key)).await)?.map(|it| it.content) {
+            Some(Content::Result { result, writer: its_writer, .. }) if its_writer == writer => {
+                record::from_result(&result)
+            }
+            _ => None,
+        })
+    };
+    let mut missing = 0;
+    let parts = futures::stream::iter(0..count.min(MOST_PARTS)).map(key).map(read).buffered(CONCURRENT_PARTS);
+    parts.take_while(move |part| {
+        missing = if matches!(part, Ok(None)) { missing + 1 } else { 0 };
+        std::future::ready(missing <= MOST_MISSING)
+    })
+}
+
+impl Record {
+    /// Leaves out what doesn't fit `memory` bytes.
+    pub(super) async fn read(home: SharedCache, build: Build, mut memory: usize) -> Result<Self> {
+        let Build { instance, writer, summary, .. } = &build;
+        let function = HashFn::from_wire(summary.digest_function)?;
+        let mut is_whole = !summary.is_cut && summary.segments.max(summary.parts_with_writes) <= MOST_PARTS;
+        let mut fits = |bytes: usize| memory.checked_sub(bytes).map(|rest| memory = rest).is_some();
+
+        let mut writes = HashMap::new();
+        let key = |part| record::writes_key(instance, summary.record, part);
+        let mut stored = parts::<Writes>(&home, writer, summary.parts_with_writes, key).boxed();
+        while let Some(part) = stored.try_next().await? {
+            let part = part.and_then(|it| Some((Digest::decode_list(function, &it.actions)?, it.outputs)));
+            match part.filter(|(actions, _)| fits(actions.len() * ITEM_MEMORY)) {
+                Some((actions, outputs)) => writes.extend(actions.into_iter().zip(outputs)),
+                None => is_whole = false,
+            }
+        }
+        drop(stored);
+
+        let (mut lookups, mut places, mut labels) = (Vec::new(), HashMap::new(), HashSet::<Arc<Label>>::new());
+        let key = |segment| record::segment_key(instance, Pointer { record: summary.record, segment });
+        let mut segments = parts::<Segment>(&home, writer, summary.segments, key).boxed();
+        'reading: while let Some(segment) = segments.try_next().await? {
+            is_whole &= segment.is_some();
+            for entry in segment.unwrap_or_default().entries.into_iter().take(record::SEGMENT_ENTRIES) {
+                let Some(action) = entry.action(function).filter(|it| !places.contains_key(&it.with_size(0))) else {
+                    continue;
+                };
+                let label = Label { target: record::short(&entry.target), mnemonic: record::short(&entry.mnemonic) };
+                let known = labels.get(&label).cloned();
+                let label_memory = ITEM_MEMORY + label.target.len() + label.mnemonic.len();
+                if !fits(ITEM_MEMORY + if known.is_some() { 0 } else { label_memory }) {
+                    is_whole = false;
+                    break 'reading;
+                }
+                let label = known.unwrap_or_else(|| Arc::new(label));
+                labels.insert(label.clone());
+                places.insert(action.with_size(0), lookups.len());
+                let outputs = Some(entry.outputs).filter(|it| *it != 0).or_else(|| writes.get(&action).copied());
+                let outcome = Outcome::from_number(entry.outcome);
+                lookups.push(Lookup { action, label, outcome, was_invalidated: entry.invalidated, outputs });
+            }
+        }
+        drop(segments);
+        Ok(Self { build, home, lookups, writes, is_whole, places })
+    }
+
+    pub(super) fn lookup_of(&self, action: Digest) -> Option<&Lookup> {
+        self.places.get(&action.with_size(0)).map(|place| &self.lookups[*place])
+    }
+
+    pub(super) fn misses(&self) -> impl Iterator<Item = &Lookup> {
+        self.lookups.iter().filter(|lookup| lookup.outcome != Outcome::Hit)
+    }
+
+    /// How many of its misses have a label that the other has too, and how many of its actions the other has.
+    pub(super) fn in_common(&self, other: &Self) -> (usize, usize) {
+        let labels: HashSet<&Label> = other.lookups.iter().map(|lookup| &*lookup.label).collect();
+        let actions = self.lookups.iter().filter(|lookup| other.lookup_of(lookup.action).is_some());
+        (self.misses().filter(|miss| labels.contains(&*miss.label)).count(), actions.count())
+    }
+}

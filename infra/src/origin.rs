@@ -1,0 +1,72 @@
+//! Where this machine's builds come from: the branch, the commit and the CI job, as far as they can be told.
+
+use std::process::Stdio;
+
+use idlecache_gateway::read_ahead::record::{fingerprint, short};
+use idlecache_gateway::read_ahead::summary::Origin;
+use idlecache_shared::timeouts;
+use tokio::process::Command;
+
+/// The variables of GitHub Actions, GitLab CI, Buildkite, CircleCI, CodeBuild and Jenkins. The first that is set counts.
+const BRANCH: [&str; 8] = [
+    "GITHUB_HEAD_REF",
+    "GITHUB_REF_NAME",
+    "CI_COMMIT_REF_NAME",
+    "BUILDKITE_BRANCH",
+    "CIRCLE_BRANCH",
+    "CODEBUILD_WEBHOOK_HEAD_REF",
+    "BRANCH_NAME",
+    "GIT_BRANCH",
+];
+const COMMIT: [&str; 6] = [
+    "GITHUB_SHA",
+    "CI_COMMIT_SHA",
+    "BUILDKITE_COMMIT",
+    "CIRCLE_SHA1",
+    "CODEBUILD_RESOLVED_SOURCE_VERSION",
+    "GIT_COMMIT",
+];
+const LINK: [&str; 5] = ["CI_JOB_URL", "BUILDKITE_BUILD_URL", "CIRCLE_BUILD_URL", "CODEBUILD_BUILD_URL", "BUILD_URL"];
+const LINK_BYTES: usize = 500;
+
+fn variable(name: &&str) -> Option<String> {
+    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+/// Tells this user on this machine from others, among the builds of the cache at `place`.
+pub fn machine(place: &str) -> u64 {
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    let home = std::env::home_dir().unwrap_or_default();
+    fingerprint([host.as_encoded_bytes(), home.as_os_str().as_encoded_bytes(), place.as_bytes()])
+}
+
+/// Of the CI job that this process is part of, if it is.
+pub fn of_job() -> Origin {
+    let github = match ["GITHUB_SERVER_URL", "GITHUB_REPOSITORY", "GITHUB_RUN_ID"].each_ref().map(variable) {
+        [Some(server), Some(repository), Some(run)] => Some(format!("{server}/{repository}/actions/runs/{run}")),
+        _ => None,
+    };
+    let [branch, commit] = [&BRANCH[..], &COMMIT].map(|names| names.iter().find_map(variable).unwrap_or_default());
+    let link = github.or_else(|| LINK.iter().find_map(variable)).filter(|link| link.len() <= LINK_BYTES);
+    let branch = short(branch.trim_start_matches("refs/heads/"));
+    Origin { branch, commit: short(&commit), link: link.unwrap_or_default(), machine: 0 }
+}
+
+/// The same, with what the job doesn't say taken from the working directory's repository.
+pub async fn of_checkout() -> Origin {
+    let mut origin = of_job();
+    if origin.commit.is_empty() {
+        let mut git = Command::new("git");
+        git.args(["rev-parse", "HEAD", "--abbrev-ref", "HEAD"]).stdin(Stdio::null()).kill_on_drop(true);
+        let output = tokio::time::timeout(timeouts::OPTIONAL, git.output()).await.ok().and_then(Result::ok);
+        let output = output.filter(|output| output.status.success()).map(|output| output.stdout).unwrap_or_default();
+        if let Some((commit, branch)) = String::from_utf8_lossy(&output).trim().split_once('\n') {
+            origin.commit = short(commit);
+            // Git says HEAD where no branch is checked out.
+            if origin.branch.is_empty() && branch != "HEAD" {
+                origin.branch = short(branch);
+            }
+        }
+    }
+    origin
+}
