@@ -1,6 +1,7 @@
 //! What each call costs, counted at the stores, and that the meter agrees with that count.
 
 use idlecache_tests::results::with_files;
+use idlecache_tests::steps::{Invocation, Step};
 use idlecache_tests::*;
 
 use super::rig::Stack;
@@ -123,4 +124,26 @@ async fn a_server_on_the_stores_meters_its_own_requests() {
     let read = async { server.client.read(&blob.digest, Encoding::Plain).await.unwrap() };
     assert_eq!(audit.bill(&server, read).await, [0, 0, 1, 0, 1]);
     assert_eq!(Metrics::of(&server.client).await.get(r#"idlecache_cost_dollars_total{item="s3_writes"}"#), 5.0 / 1e6);
+}
+
+/// One action at a time, so that chance has no part in how calls are batched. The functions' time is left out likewise.
+#[tokio::test]
+async fn records_and_history_add_under_2_percent_to_a_cold_build_of_1000_actions() {
+    let dollars = async |history: &str| {
+        let stack = Stack::start(&[]).await;
+        let gateway = Server::start(stack.gateway_command().env("IDLECACHE_HISTORY", history)).await;
+        let invocation = Invocation { client: &gateway.client, id: "build", tool: "bazel", uploads: true };
+        for number in 0..1000 {
+            // As in the benchmark's build, about a third of the outputs are too large for a record.
+            let noise = hex::encode(random_bytes([100, KIB, 8 * KIB][number % 3]));
+            invocation.take(&Step { noise, ..Step::new(&format!("//package:{number}"), &format!("{number}.o")) }).await;
+        }
+        tokio::time::sleep(std::time::Duration::from_secs(4)).await;
+        let metrics = Metrics::of(&gateway.client).await;
+        let items = BILLED.into_iter().chain(["api_requests", "function_calls", "log_bytes"]);
+        items.map(|item| metrics.get(&format!(r#"idlecache_cost_dollars_total{{item="{item}"}}"#))).sum::<f64>()
+    };
+    let (with, without) = tokio::join!(dollars("true"), dollars("false"));
+    println!("{:.0} micro-dollars with history, and {:.0} without", 1e6 * with, 1e6 * without);
+    assert!((1.005..1.02).contains(&(with / without)), "{with} against {without}");
 }
