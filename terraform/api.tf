@@ -8,6 +8,19 @@ locals {
     "idlecache.v1.Blobs"                                        = "cas"
     "google.bytestream.ByteStream"                              = "bytestream"
   }
+
+  # Requests a second. Anyone can make them, and each is billed even if its token is wrong. So the sum sets what a
+  # stranger can spend, which docs/reference/cost.md works out. Gateways use only the first four.
+  usual_rates = {
+    "idlecache.v1.Results"                                      = 220
+    "build.bazel.remote.execution.v2.ContentAddressableStorage" = 120
+    "idlecache.v1.Blobs"                                        = 70
+    "build.bazel.remote.execution.v2.Capabilities"              = 20
+    "build.bazel.remote.execution.v2.ActionCache"               = 10
+    "google.bytestream.ByteStream"                              = 10
+  }
+  # A burst adds nothing to a day's bill, and lets many jobs start at once.
+  usual_burst = 500
 }
 
 resource "aws_apigatewayv2_api" "cache" {
@@ -70,24 +83,38 @@ resource "aws_apigatewayv2_stage" "default" {
   tags        = local.tags
 
   default_route_settings {
-    throttling_rate_limit  = var.request_rate
-    throttling_burst_limit = 2 * var.request_rate
+    throttling_rate_limit  = var.request_rate == null ? min(values(local.usual_rates)...) : var.request_rate
+    throttling_burst_limit = var.request_rate == null ? local.usual_burst : 2 * var.request_rate
   }
 
-  access_log_settings {
-    destination_arn = aws_cloudwatch_log_group.api.arn
+  dynamic "route_settings" {
+    for_each = { for service, rate in local.usual_rates : service => rate if var.request_rate == null }
 
-    # No header is here: the token is one.
-    format = jsonencode({
-      id             = "$context.requestId"
-      ip             = "$context.identity.sourceIp"
-      path           = "$context.path"
-      status         = "$context.status"
-      milliseconds   = "$context.responseLatency"
-      bytes          = "$context.responseLength"
-      error          = "$context.error.message"
-      function_error = "$context.integrationErrorMessage"
-    })
+    content {
+      route_key              = aws_apigatewayv2_route.service[route_settings.key].route_key
+      throttling_rate_limit  = route_settings.value
+      throttling_burst_limit = local.usual_burst
+    }
+  }
+
+  dynamic "access_log_settings" {
+    for_each = var.access_log ? [aws_cloudwatch_log_group.api.arn] : []
+
+    content {
+      destination_arn = access_log_settings.value
+
+      # Nothing here is the caller's text, whose length would be billed. The token is in a header, too.
+      format = jsonencode({
+        id             = "$context.requestId"
+        ip             = "$context.identity.sourceIp"
+        route          = "$context.routeKey"
+        status         = "$context.status"
+        milliseconds   = "$context.responseLatency"
+        bytes          = "$context.responseLength"
+        error          = "$context.error.message"
+        function_error = "$context.integrationErrorMessage"
+      })
+    }
   }
 
   # Nothing is served without a stage. A function that found no retention item would keep entries for only 3 days.

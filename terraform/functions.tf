@@ -4,16 +4,21 @@ locals {
   # The metrics have no dimensions, so only the namespace tells two deployments apart.
   metrics_namespace = "idlecache/${var.name}"
 
-  environment = merge(
-    {
-      IDLECACHE_BUCKET       = aws_s3_bucket.cache.bucket
-      IDLECACHE_TABLE        = aws_dynamodb_table.cache.name
-      IDLECACHE_INLINE_LIMIT = tostring(var.inline_limit)
-    },
+  settings = merge(
+    { IDLECACHE_INLINE_LIMIT = tostring(var.inline_limit) },
     length(local.oidc_rules) > 0 ? { IDLECACHE_OIDC_RULES = jsonencode(local.oidc_rules) } : {},
     var.history ? {} : { IDLECACHE_HISTORY = "false" },
     var.dashboard ? { IDLECACHE_METRICS = local.metrics_namespace } : {},
   )
+  environment = merge(local.settings, {
+    IDLECACHE_BUCKET = aws_s3_bucket.cache.bucket
+    IDLECACHE_TABLE  = aws_dynamodb_table.cache.name
+  })
+
+  # Lambda measures the variables as JSON, in which each quotation mark of the rules is escaped. The plan doesn't know the
+  # bucket's name yet, but the provider adds 26 characters to the prefix. Base64 tells bytes, where length tells letters.
+  environment_json  = jsonencode(merge(local.settings, { IDLECACHE_BUCKET = format("%s-%26s", var.name, ""), IDLECACHE_TABLE = var.name }))
+  environment_bytes = floor(length(replace(base64encode(local.environment_json), "=", "")) * 3 / 4)
 }
 
 resource "aws_cloudwatch_log_group" "function" {
@@ -30,11 +35,11 @@ resource "aws_cloudwatch_log_group" "function" {
 
 resource "aws_lambda_function" "function" {
   # checkov:skip=CKV_AWS_50:Traces are billed, and the functions emit none of their own.
-  # checkov:skip=CKV_AWS_115:A new account has no concurrency to reserve. The API's throttle is the limit.
+  # checkov:skip=CKV_AWS_115:A new account has no concurrency to reserve, so reserved_concurrency is optional.
   # checkov:skip=CKV_AWS_116:Every call is synchronous, so nothing would reach the queue.
   # checkov:skip=CKV_AWS_117:It calls only S3 and DynamoDB, and listens on no port.
   # checkov:skip=CKV_AWS_173:The variables hold names, a size and rules, and no secret.
-  # checkov:skip=CKV_AWS_272:Whoever deploys also builds the packages.
+  # checkov:skip=CKV_AWS_272:The packages come with the module, in one archive or checkout.
 
   for_each = local.functions
 
@@ -53,6 +58,8 @@ resource "aws_lambda_function" "function" {
   # A call ends itself after 24 s, and API Gateway gives up after 30.
   timeout = 28
 
+  reserved_concurrent_executions = var.reserved_concurrency
+
   environment {
     variables = local.environment
   }
@@ -68,8 +75,8 @@ resource "aws_lambda_function" "function" {
 
   lifecycle {
     precondition {
-      condition     = length(jsonencode(local.oidc_rules)) <= 3500
-      error_message = "The OIDC rules take over 3,500 bytes, and all of a function's variables must fit 4 KB. Merge rules: a claim takes a list."
+      condition     = local.environment_bytes <= 4096
+      error_message = "With the OIDC rules, a function's variables take ${local.environment_bytes} bytes, and Lambda allows 4096. Merge rules: a claim takes a list."
     }
   }
 

@@ -20,9 +20,8 @@ output "table" {
 output "next_steps" {
   description = "Commands that create a token, check the deployment and start a gateway."
   value = join("\n", concat(
+    local.is_release ? [] : ["# In the idlecache checkout:", "cargo install --locked --path infra"],
     [
-      "# In the idlecache checkout:",
-      "cargo install --locked --path infra",
       "export AWS_REGION=${local.region}",
       "export IDLECACHE_TOKEN=\"$(idlecache token create ci --table ${aws_dynamodb_table.cache.name} --write)\"",
       "idlecache doctor --upstream ${local.url}",

@@ -1,7 +1,8 @@
-# What infra/package built. Nothing is built here.
+# The functions' packages, from a release archive or from infra/package. Nothing is built here.
 
 locals {
-  packages_dir = coalesce(var.packages_dir, "${path.module}/../target/lambda")
+  is_release   = fileexists("${path.module}/../lambda/architecture")
+  packages_dir = coalesce(var.packages_dir, "${path.module}/../${local.is_release ? "lambda" : "target/lambda"}")
   packages     = { for function in local.functions : function => "${local.packages_dir}/${function}/bootstrap.zip" }
 
   architecture_file     = "${local.packages_dir}/architecture"

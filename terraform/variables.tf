@@ -51,7 +51,7 @@ variable "inline_limit" {
 }
 
 variable "packages_dir" {
-  description = "Where infra/package's output is. The default is target/lambda in the checkout that holds this module."
+  description = "Where the functions' packages are. The default is beside this module: lambda in a release archive, or target/lambda in a checkout."
   type        = string
   default     = null
 
@@ -85,16 +85,33 @@ variable "memory_mb" {
 }
 
 variable "request_rate" {
-  description = "Requests a second that each of the API's six routes accepts, with bursts of twice as many. Gateways retry the rest."
+  description = "Requests a second that each of the API's six routes accepts, with bursts of twice as many. Gateways retry the rest. By default each route has a rate that fits it, and they add up to 450."
   type        = number
-  default     = 500
-  nullable    = false
+  default     = null
 
   # Twice the most is API Gateway's usual quota for a burst.
   validation {
-    condition     = var.request_rate >= 1 && var.request_rate <= 2500 && var.request_rate % 1 == 0
+    condition     = var.request_rate == null ? true : var.request_rate >= 1 && var.request_rate <= 2500 && var.request_rate % 1 == 0
     error_message = "request_rate must be a whole number from 1 to 2500."
   }
+}
+
+variable "reserved_concurrency" {
+  description = "The most calls that each of the four functions runs at once. Lambda keeps that many from the account's other functions, and wants 100 left over, which a new account doesn't have."
+  type        = number
+  default     = null
+
+  validation {
+    condition     = var.reserved_concurrency == null ? true : var.reserved_concurrency >= 1 && var.reserved_concurrency % 1 == 0
+    error_message = "reserved_concurrency must be a whole number from 1."
+  }
+}
+
+variable "access_log" {
+  description = "Whether the API logs a line for each request. No throttle limits the bill for those."
+  type        = bool
+  default     = true
+  nullable    = false
 }
 
 variable "history" {

@@ -97,6 +97,7 @@ async fn run(settings: Settings, choose: fn(&Services, &Extension) -> Routes) ->
         let began = Instant::now() - Duration::from_micros(start_time.swap(0, Ordering::Relaxed));
         let megabytes = request.lambda_context_ref().map_or(0, |context| context.env_config.memory.unsigned_abs());
         let mut response = handler.answer(request).await;
+        engine.finish_renewals().await;
         if let Some(line) = namespace.as_deref().and_then(|namespace| metrics::line(namespace, engine.meter())) {
             _ = writeln!(Log, "{line}");
         }

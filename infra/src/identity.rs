@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
+use aws_sdk_sts::error::ProvideErrorMetadata;
 use idlecache_gateway::upstream::{Credentials, Https, TokenSource};
 use idlecache_shared::access::{DEFAULT_AUDIENCE, Token};
 use idlecache_shared::clock::SystemClock;
@@ -21,6 +22,9 @@ use tokio::process::Command;
 const TOKEN_VARIABLE: &str = "IDLECACHE_TOKEN";
 const GITHUB_URL: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
 const GITHUB_TOKEN: &str = "ACTIONS_ID_TOKEN_REQUEST_TOKEN";
+/// The lives of tokens from STS: its default, and the shortest that it gives.
+const USUAL_SECONDS: i32 = 300;
+const LEAST_SECONDS: i32 = 60;
 const MAX_TOKEN: usize = 64 * KIB;
 const NO_TOKEN: &str = "there is no token: set IDLECACHE_TOKEN, pass --token-file or --token-command, give the GitHub \
                         job the permission `id-token: write`, or give this machine an AWS role";
@@ -128,8 +132,18 @@ impl Source {
 
 /// An OIDC token for whoever the credentials are.
 async fn ask_sts(aws: &Aws, audience: &str) -> Result<String> {
-    let request = aws_sdk_sts::Client::new(aws.config()).get_web_identity_token().audience(audience);
-    let reply = request.signing_algorithm("RS256").send().await;
+    let ask = |aws: &Aws, seconds| {
+        let request = aws_sdk_sts::Client::new(aws.config()).get_web_identity_token().audience(audience);
+        request.signing_algorithm("RS256").duration_seconds(seconds).send()
+    };
+    let reply = match ask(aws, USUAL_SECONDS).await {
+        // STS gives no token that would outlast the session, and the SDK keeps a session until its last seconds. Loading
+        // the credentials anew finds the next one, if their source has it.
+        Err(error) if error.code().is_some_and(|code| code.starts_with("SessionDurationEscalation")) => {
+            ask(&Aws::from_env().await?, LEAST_SECONDS).await
+        }
+        reply => reply,
+    };
     Ok(reply.map_err(|error| fault("asking STS for a token", error))?.web_identity_token.unwrap_or_default())
 }
 

@@ -167,6 +167,11 @@ pub trait Cache: Send + Sync + 'static {
     /// Unlike the others, it renews and promises nothing.
     async fn describe(&self, subject: Subject) -> Result<Description>;
 
+    /// Renews a whole blob now, to show that renewals work. False if this cache can't be made to.
+    async fn try_renewal(&self, _digest: Digest) -> Result<bool> {
+        Ok(false)
+    }
+
     /// Once it returns, every result that the instance had before the call is a miss.
     async fn invalidate(&self, instance: Instance) -> Result<()>;
 

@@ -5,6 +5,7 @@ use std::fmt::Display;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 const INVALIDATED: &str = "is not in the cache, since it was invalidated";
+const THROTTLED: &str = "the store is throttling";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -48,6 +49,15 @@ impl Error {
 
     pub fn is_invalidated(&self) -> bool {
         matches!(self, Self::NotFound(message) if message.ends_with(INVALIDATED))
+    }
+
+    /// A fault that passes once fewer requests are made. Only its text tells it from others, as with an invalidation.
+    pub fn throttled(what: impl Display) -> Self {
+        Self::Unavailable(format!("{what}; {THROTTLED}"))
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        matches!(self, Self::Unavailable(message) if message.ends_with(THROTTLED))
     }
 
     /// Whether it says nothing about the request or the entry.

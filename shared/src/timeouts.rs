@@ -45,7 +45,7 @@ pub const NEEDED_READ: Duration = seconds(15);
 
 // Work that a call can do without.
 
-/// Renewals that no promise needs yet. The next use carries on with them.
+/// Renewals that no promise needs yet start only for this long. A function then gives those under way [`OPTIONAL`].
 pub const SPARE_RENEWAL: Duration = Duration::from_millis(250);
 /// Anything else that only saves time later, such as a guess or the outputs that come with a hit.
 pub const OPTIONAL: Duration = seconds(2);
@@ -95,10 +95,11 @@ mod tests {
 
     #[test]
     fn whatever_a_call_waits_for_gets_less_than_the_call() {
-        let (bazel, api_gateway, scheduler) = (seconds(60), seconds(30), seconds(30));
+        let (bazel, api_gateway, lambda, scheduler) = (seconds(60), seconds(30), seconds(28), seconds(30));
         for chain in [
             &[bazel, CALL, UPSTREAM_ATTEMPT, api_gateway, FUNCTION, FUNCTION_STEP, SLOW * STORE_ATTEMPTS][..],
             &[FUNCTION, FUNCTION_STEP + OPTIONAL, FUNCTION_TRANSFER * 3],
+            &[lambda, FUNCTION + OPTIONAL],
             &[START, SLOW + PROBE, PROBE, STORE_PROBE, SLOW, OPTIONAL, SPARE_RENEWAL],
             &[PROBE, ISSUER_KEYS],
             &[bazel, SLOW_WORK + PROBE + NEEDED_READ],

@@ -107,3 +107,21 @@ run "next_steps_are_exact" {
     error_message = "A command is missing."
   }
 }
+
+run "a_stranger_can_spend_under_75_dollars_a_day" {
+  # A refused call costs 1.8 micro-dollars: see docs/reference/cost.md.
+  assert {
+    condition     = sum([for route in aws_apigatewayv2_stage.default.route_settings : route.throttling_rate_limit]) * 86400 * 1.8e-6 < 75
+    error_message = "The routes admit too many requests."
+  }
+
+  assert {
+    condition     = toset(aws_apigatewayv2_stage.default.route_settings[*].route_key) == toset(values(aws_apigatewayv2_route.service)[*].route_key)
+    error_message = "A route has no rate of its own."
+  }
+
+  assert {
+    condition     = !can(regex("(?i)path|agent|header", aws_apigatewayv2_stage.default.access_log_settings[0].format))
+    error_message = "The log holds a caller's text."
+  }
+}

@@ -39,11 +39,28 @@ run "a_repository_is_named_by_its_number" {
   expect_failures = [var.github_repository]
 }
 
-run "rules_must_fit_the_functions_variables" {
+run "rules_that_fit_the_functions_variables_pass" {
   command = plan
 
   variables {
-    oidc_rules = [for index in range(30) : jsondecode(file("tests/rules.json")).safe[0]]
+    oidc_rules = [for index in range(17) : {
+      name   = "gitlab-${index}"
+      issuer = "https://gitlab.com"
+      claims = { project_id = ["123"], ref_type = ["branch"], ref = ["main"], pipeline_source = ["push"] }
+    }]
+  }
+}
+
+# They take under 3,500 bytes by themselves, but not once their quotation marks are escaped.
+run "rules_are_measured_as_lambda_does" {
+  command = plan
+
+  variables {
+    oidc_rules = [for index in range(19) : {
+      name   = "gitlab-${index}"
+      issuer = "https://gitlab.com"
+      claims = { project_id = ["123"], ref_type = ["branch"], ref = ["main"], pipeline_source = ["push"] }
+    }]
   }
 
   expect_failures = [aws_lambda_function.function]

@@ -14,6 +14,9 @@ run "settings_reach_the_resources" {
     history       = false
     force_destroy = true
     tags          = { team = "apps" }
+
+    access_log           = false
+    reserved_concurrency = 20
   }
 
   assert {
@@ -34,6 +37,16 @@ run "settings_reach_the_resources" {
   assert {
     condition     = aws_apigatewayv2_stage.default.default_route_settings[0].throttling_rate_limit == 7
     error_message = "request_rate is lost."
+  }
+
+  assert {
+    condition     = length(aws_apigatewayv2_stage.default.route_settings) == 0 && aws_apigatewayv2_stage.default.default_route_settings[0].throttling_burst_limit == 14
+    error_message = "request_rate no longer holds for every route, with bursts of twice as many."
+  }
+
+  assert {
+    condition     = length(aws_apigatewayv2_stage.default.access_log_settings) == 0 && aws_lambda_function.function["cas"].reserved_concurrent_executions == 20
+    error_message = "access_log or reserved_concurrency is lost."
   }
 
   assert {

@@ -32,13 +32,17 @@ TARGETS = {
 BENCHMARK_ACTIONS = 1_000
 HIT_RATE = 0.9
 TEAMS = {"Small": 1e6, "Medium": 2e7, "Large": 2e8}
+# The share of results that stay in use for a second month. Each is renewed about twice for that.
+STAYING, RENEWALS = 0.2, 2
 SERVER_DOLLARS = 100
 # A working month, and how much busier than its mean a peak is.
 BUSY_SECONDS, PEAK = 21 * 8 * 3600, 3
+RENEWED = ["s3_writes", "dynamodb_write_units"]
 PARTS = {
     "S3": ["s3_writes", "s3_reads"],
     "DynamoDB": ["dynamodb_write_units", "dynamodb_read_units"],
     "API, Lambda and logs": ["api_requests", "function_calls", "x86_megabyte_milliseconds", "log_bytes"],
+    "Renewals": [f"renewed_{item}" for item in RENEWED],
     "Storage": ["s3_byte_months", "dynamodb_byte_months"],
 }
 
@@ -90,10 +94,16 @@ def usage_of_an_action(lines: list[Line]) -> dict[str, float]:
         for name in miss
         if name.startswith("metered_") or name == "s3_bytes_written"
     }
-    # What a month writes stays for a month. A write unit is the most that an item can have added.
+    # What a month writes stays for a month, and some of it for two.
+    # A write unit is the most that an item can have added.
     return mean | {
-        "s3_byte_months": mean["s3_bytes_written"],
-        "dynamodb_byte_months": 1024 * mean["dynamodb_write_units"],
+        "s3_byte_months": (1 + STAYING) * mean["s3_bytes_written"],
+        "dynamodb_byte_months": (1 + STAYING) * 1024 * mean["dynamodb_write_units"],
+        # A renewal copies each object and rewrites each record of its result: what the miss wrote, at most.
+        **{
+            f"renewed_{item}": (1 - HIT_RATE) * STAYING * RENEWALS * miss[f"metered_{item}"] / BENCHMARK_ACTIONS
+            for item in RENEWED
+        },
     }
 
 
@@ -134,7 +144,8 @@ def main(paths: list[str]) -> None:
 def print_bill(lines: list[Line]) -> None:
     rows = csv.DictReader((ROOT / "shared/src/meter/prices.csv").read_text().splitlines()[1:])
     usage = usage_of_an_action(lines)
-    cost = {row["item"]: usage[row["item"]] * float(row["dollars"]) / float(row["per"]) for row in rows}
+    prices = {row["item"]: float(row["dollars"]) / float(row["per"]) for row in rows}
+    cost = {item: amount * prices.get(item.removeprefix("renewed_"), 0) for item, amount in usage.items()}
     parts = {name: sum(cost[item] for item in items) for name, items in PARTS.items()}
     inside = sum(parts.values())
     outside = inside + cost["bytes_out"]

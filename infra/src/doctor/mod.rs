@@ -147,7 +147,7 @@ async fn check_functions(client: &Client, report: &mut Report) {
         let finding = match greeting {
             Ok(Greeting { version, .. }) if version != VERSION => Finding::Warning(
                 format!("it has version {version}, and this command {VERSION}"),
-                "upgrade the older: `infra/package` and `terraform apply` for the functions".into(),
+                "upgrade the older; docs/guides/deploy.md says how".into(),
             ),
             greeting => Finding::of(greeting.map(|it| format!("version {}", it.version)), FUNCTION_FIX),
         };

@@ -21,6 +21,9 @@ const STORE_FIX: &str = "run `terraform apply` again, which restores the stores 
 const FULL_FIX: &str = "free some of the disk, or start the server with a larger --max-size";
 const DIRECT_FIX: &str = "let this machine reach S3 over HTTPS, and check the bucket's policy and the KMS key's; \
                           until then, reads go through the functions, slowly";
+const RENEWAL_FIX: &str = "allow copying an object onto itself and dynamodb:UpdateItem, and let nothing tag the objects; \
+                           until then, entries expire although they are used";
+const NEEDS_CHUNKS: &str = "it needs the chunked round trip";
 
 /// Gives a way to the cache that remembers nothing.
 type Connect<'a> = &'a dyn Fn() -> SharedCache;
@@ -29,7 +32,7 @@ pub async fn check_deployment(client: &Arc<Client>, report: &mut Report) {
     let finding = match check(&|| gateway(client), STORE_FIX, report).await {
         Some(digest) => Finding::of(direct_read(client, digest).await, DIRECT_FIX),
         None if client.caller().rights == Rights::Read => return,
-        None => Finding::Skipped("it needs the chunked round trip".into()),
+        None => Finding::Skipped(NEEDS_CHUNKS.into()),
     };
     report.add("direct read", finding);
 }
@@ -50,7 +53,20 @@ pub async fn check(connect: Connect<'_>, fix: &str, report: &mut Report) -> Opti
         let outcome = outcome.map(|_| format!("{size} bytes in {} ms", start.elapsed().as_millis()));
         report.add(name, Finding::of(outcome, if is_full { FULL_FIX } else { fix }));
     }
+    let finding = match chunked {
+        Some(digest) => match async { connect().try_renewal(largest_chunk(&connect(), digest).await?).await }.await {
+            Ok(false) => Finding::Skipped("the functions are of an earlier release".into()),
+            outcome => Finding::of(outcome.map(|_| "an object and its record were renewed".into()), RENEWAL_FIX),
+        },
+        None => Finding::Skipped(NEEDS_CHUNKS.into()),
+    };
+    report.add("renewal", finding);
     chunked
+}
+
+async fn largest_chunk(cache: &SharedCache, digest: Digest) -> Result<Digest, Error> {
+    let map = cache.get_map(digest, Depth::Records).await?;
+    Ok(map.chunks().iter().copied().max_by_key(|chunk| chunk.size()).unwrap_or(digest))
 }
 
 fn gateway(client: &Arc<Client>) -> SharedCache {
@@ -98,8 +114,7 @@ async fn round_trip(connect: Connect<'_>, size: usize) -> Result<Digest> {
 }
 
 async fn direct_read(client: &Arc<Client>, digest: Digest) -> Result<String> {
-    let map = gateway(client).get_map(digest, Depth::Records).await?;
-    let largest = map.chunks().iter().copied().max_by_key(|chunk| chunk.size()).unwrap_or(digest);
+    let largest = largest_chunk(&gateway(client), digest).await?;
     let start = Instant::now();
     client.read_directly(largest).await?;
     Ok(format!("{} bytes from S3 in {} ms", largest.size(), start.elapsed().as_millis()))

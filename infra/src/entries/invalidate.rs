@@ -58,12 +58,18 @@ impl Invalidate {
 
     async fn invalidate_build(&self, name: &str) -> Result<String> {
         let history = self.storage.history().await?;
-        let record = history.record(history.find(name).await?, MEMORY).await?;
-        let (build, actions) = (&record.build, Vec::from_iter(record.writes.keys().copied()));
-        history.cache.invalidate_results(build.instance.clone(), &actions).await?;
-        let (name, count, instance) = (build.name, actions.len(), build.instance.as_str());
+        let (build, mut count, mut is_whole) = (history.find(name).await?, 0, true);
+        for part in history.with_continuations(build.clone()).await? {
+            let record = history.record(part, MEMORY).await?;
+            history
+                .cache
+                .invalidate_results(build.instance.clone(), &Vec::from_iter(record.writes.keys().copied()))
+                .await?;
+            (count, is_whole) = (count + record.writes.len(), is_whole && record.is_whole);
+        }
+        let (name, instance) = (build.name, build.instance.as_str());
         ensure!(
-            record.is_whole,
+            is_whole,
             "{count} results are now misses, but the record of {name} is not whole, so the build may have stored more; \
              to be sure, invalidate its instance {instance:?}"
         );

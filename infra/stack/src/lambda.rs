@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::environment::Environment;
 use crate::options::{Options, own_directory};
+use crate::quotas::{REQUESTS_PER_CONCURRENCY, Rate};
 use crate::runtime_api::Invocation;
 
 /// The environment of each function.
@@ -49,6 +50,7 @@ pub struct Lambda {
     timeout: Duration,
     concurrency: u16,
     slots: Semaphore,
+    requests: Option<Rate>,
     idle: Mutex<HashMap<&'static str, Vec<Environment>>>,
     closing: CancellationToken,
 }
@@ -70,6 +72,7 @@ impl Lambda {
             timeout: options.timeout,
             concurrency: options.concurrency,
             slots: Semaphore::new(options.concurrency.into()),
+            requests: options.new_account.then(|| Rate::new(REQUESTS_PER_CONCURRENCY * f64::from(options.concurrency))),
             idle: Mutex::default(),
             closing: CancellationToken::new(),
         })
@@ -77,6 +80,9 @@ impl Lambda {
 
     pub async fn invoke(&self, call: Call, usage: &mut Usage) -> Result<Bytes, Failure> {
         let _slot = self.slots.try_acquire().map_err(|_| Failure::Throttled)?;
+        if self.requests.as_ref().is_some_and(|rate| !rate.admit()) {
+            return Err(Failure::Throttled);
+        }
         if !self.delay.is_zero() {
             self.closing.run_until_cancelled(sleep(self.delay)).await.ok_or(Failure::Closed)?;
         }

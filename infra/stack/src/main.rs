@@ -6,7 +6,9 @@ mod http_api;
 mod lambda;
 mod options;
 mod payload;
+mod quotas;
 mod recorder;
+mod relay;
 mod report;
 mod runtime_api;
 mod store_call;
@@ -47,6 +49,9 @@ async fn run(options: &Options) -> Result<ExitStatus> {
     let name = format!("stack-{:016x}", fastrand::u64(..));
     let mut variables = stores::aws_variables();
     variables.extend(["IDLECACHE_BUCKET", "IDLECACHE_TABLE"].map(|variable| (variable.into(), name.clone())));
+    let dynamodb = stores::url_in(stores::DYNAMODB_ENDPOINT);
+    let new_table = if options.new_account { Some(quotas::new_table(&dynamodb).await?) } else { None };
+    variables.extend(new_table.iter().map(|(url, _)| (stores::DYNAMODB_ENDPOINT.into(), url.clone())));
     let mut variables: Variables = FUNCTIONS.map(|function| (function, variables.clone())).into();
     let _recorder = match &options.store_calls {
         Some(path) => Some(Recorder::start(path, &name, &mut variables).await?),

@@ -21,6 +21,10 @@ pub struct Options {
     #[arg(long, value_name = "N", default_value_t = 10)]
     pub concurrency: u16,
 
+    /// Also limit calls a second to ten times the concurrency, and the table to a new one's throughput
+    #[arg(long)]
+    pub new_account: bool,
+
     /// Refuse this share of calls, half with 429 and half with 503
     #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = share)]
     pub throttle: f64,

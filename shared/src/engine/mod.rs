@@ -10,6 +10,7 @@ mod expiry;
 mod generations;
 mod maps;
 mod presence;
+mod renewals;
 mod results;
 mod splices;
 
@@ -27,6 +28,7 @@ pub use self::entry::{blob_key, has_object, probe_key, result_key, seal};
 pub use self::expiry::PROTECTED_AFTER_WRITE;
 use self::expiry::{Backdating, ExpiryPolicy};
 use self::generations::Generations;
+use self::renewals::Renewals;
 pub use self::results::Purpose;
 use crate::builds::{BuildList, history_is_off};
 use crate::cache::{Cache, Depth, Description, Lookup, ResultAhead, SharedCache, Subject};
@@ -72,6 +74,7 @@ struct Shared {
     retention_reads: SingleFlight<(), Seconds>,
     generations: Generations,
     backdating: Backdating,
+    renewals: Renewals,
     uploads: SingleFlight<(Digest, Promise), ()>,
     /// By the whole map, so that nobody waits for another's wrong claim about the same blob.
     splices: SingleFlight<ChunkMap, ()>,
@@ -87,6 +90,7 @@ impl Engine {
             retention_reads: SingleFlight::default(),
             generations: Generations::default(),
             backdating: Backdating::default(),
+            renewals: Renewals::default(),
             uploads: SingleFlight::default(),
             splices: SingleFlight::default(),
             heavy_lookups: Semaphore::new(CONCURRENT_HEAVY_LOOKUPS),
@@ -124,6 +128,11 @@ impl Engine {
         let both = try_join(self.stores.records.get(&keys), self.stores.objects.length(&keys[0]));
         let silent = |_| Error::Unavailable("S3 or DynamoDB doesn't answer the function".into());
         tokio::time::timeout(timeouts::STORE_PROBE, both).await.map_err(silent)?.map(drop)
+    }
+
+    /// A function calls this before it replies, since it is frozen afterwards.
+    pub async fn finish_renewals(&self) {
+        self.shared.renewals.finish().await;
     }
 
     pub fn meter(&self) -> &Meter {
@@ -229,6 +238,10 @@ impl Cache for Engine {
 
     async fn describe(&self, subject: Subject) -> Result<Description> {
         self.description(subject).await
+    }
+
+    async fn try_renewal(&self, digest: Digest) -> Result<bool> {
+        self.renew_at_once(digest).await.map(|()| true)
     }
 
     async fn invalidate(&self, instance: Instance) -> Result<()> {

@@ -11,7 +11,6 @@ use crate::content::Digest;
 use crate::error::{Error, Result, optional};
 use crate::store::{Key, Life, Stamp};
 use crate::task::{Task, concurrently};
-use crate::timeouts;
 
 /// Records are read this many at a time, since one may hold a whole blob or map.
 pub const PAGE: usize = 100;
@@ -33,15 +32,6 @@ impl BlobMetadata {
         let object_length = if let Some(Body::Object(length)) = entry.value.body { Some(length) } else { None };
         Self { digest, life: entry.life, stamp: entry.stamp, object_length }
     }
-}
-
-/// Runs work that may be left unfinished. It is rare and large, so it is kept out of its caller's future.
-pub fn if_time_allows<T>(work: impl Future<Output = Result<T>>) -> impl Future<Output = ()> {
-    Box::pin(async {
-        if let Ok(Err(error)) = tokio::time::timeout(timeouts::SPARE_RENEWAL, work).await {
-            tracing::debug!(%error, "an early renewal failed");
-        }
-    })
 }
 
 impl Engine {
@@ -97,7 +87,7 @@ impl Engine {
         let lost = parking_lot::Mutex::new(Vec::new());
         let note = |digest, life: Option<Life>| lost.lock().extend(life.is_none().then_some(digest));
         Box::pin(self.renew_all(at(Renewal::Needed), policy, &note)).await?;
-        if_time_allows(self.renew_all(at(Renewal::Due), policy, &note)).await;
+        self.shared.renewals.if_time_allows(self.renew_all(at(Renewal::Due), policy, &note)).await;
         Ok(lost.into_inner())
     }
 
@@ -105,7 +95,7 @@ impl Engine {
     pub(super) async fn renew_after_read(&self, mut records: Vec<BlobMetadata>, policy: ExpiryPolicy) {
         records.retain(|it| policy.is_renewable(it.life) && policy.renewal(it.life, it.stamp) != Renewal::NotDue);
         if !records.is_empty() {
-            if_time_allows(self.renew_all(records, policy, &|_, _| ())).await;
+            self.shared.renewals.if_time_allows(self.renew_all(records, policy, &|_, _| ())).await;
         }
     }
 
@@ -144,7 +134,21 @@ impl Engine {
         concurrently(CONCURRENT_MAPS, maps, map).await.map(drop)
     }
 
+    /// Renews a whole blob, whether or not that is due.
+    pub(super) async fn renew_at_once(&self, digest: Digest) -> Result<()> {
+        let policy = self.expiry_policy().await?;
+        let record = self.load_metadata(&[digest], policy).await?.0.pop().filter(|_| !digest.is_large());
+        let record = record.ok_or_else(|| Error::absent(digest))?;
+        self.renew_whole(record, policy).await?.map(drop).ok_or_else(|| Error::absent(digest))
+    }
+
     async fn renew_whole(&self, record: BlobMetadata, policy: ExpiryPolicy) -> Result<Option<Life>> {
+        let engine = self.clone();
+        let renewal = async move { engine.renew_object_and_record(record, policy).await };
+        self.shared.renewals.run((record.digest, record.stamp), renewal).await
+    }
+
+    async fn renew_object_and_record(&self, record: BlobMetadata, policy: ExpiryPolicy) -> Result<Option<Life>> {
         let key = blob_key(record.digest);
         if record.object_length.is_some() && !self.stores.objects.renew(&key, policy.now).await? {
             return self.discard(&key, record.stamp).await.map(|()| None);

@@ -8,7 +8,6 @@ use super::Engine;
 use super::check::CheckReuse;
 use super::entry::{Entry, Value, result_key};
 use super::expiry::{ExpiryPolicy, Renewal};
-use super::presence::if_time_allows;
 use crate::cache::{Generation, Lookup, ResultAhead};
 use crate::content::{ActionKey, ActionResult, Digest, distinct, total_size};
 use crate::error::{Error, Result};
@@ -120,12 +119,12 @@ impl Engine {
             self.check_outputs(&result, policy).await?;
             match renewal {
                 Renewal::Needed => _ = renew().await?,
-                Renewal::Due => if_time_allows(renew()).await,
+                Renewal::Due => self.shared.renewals.if_time_allows(renew()).await,
                 Renewal::NotDue => {}
             }
         } else if renewal != Renewal::NotDue {
             // A result that outlived its outputs would break builds for ever.
-            if_time_allows(self.check_outputs(&result, policy).and_then(|()| renew())).await;
+            self.shared.renewals.if_time_allows(self.check_outputs(&result, policy).and_then(|()| renew())).await;
         }
         drop(turn);
         Ok(Some(result))

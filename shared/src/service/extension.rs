@@ -73,13 +73,21 @@ pub(super) fn at_most(count: usize, limit: usize) -> Result<()> {
 #[tonic::async_trait]
 impl Blobs for Extension {
     async fn check(&self, request: Request<CheckRequest>) -> Reply<CheckResponse> {
-        let request = request.into_inner();
+        let (caller, request) = (caller(&self.0, request.extensions()), request.into_inner());
         let digests = wire::to_digests(HashFn::from_wire(request.digest_function)?, &request.digests)?;
         limits::REQUEST_DIGESTS.check(digests.len())?;
         if request.probe_stores {
             self.0.probe_stores().await?;
         }
+        let renewed = match digests.first().filter(|_| request.try_renewal) {
+            Some(digest) => {
+                caller.permit_write()?;
+                self.0.try_renewal(*digest).await?
+            }
+            None => false,
+        };
         Ok(Response::new(CheckResponse {
+            renewed,
             missing: wire::from_digests(&self.0.find_missing(&digests, Depth::Objects).await?),
         }))
     }

@@ -63,15 +63,17 @@ resource "aws_vpc_security_group_egress_rule" "to_aws" {
 
 resource "aws_lb" "gateway" {
   # checkov:skip=CKV_AWS_91:A build makes thousands of calls, and each log line is billed.
+  # checkov:skip=CKV_AWS_131:Dropping headers would drop the one in which a client names its build.
   # checkov:skip=CKV_AWS_150:It holds nothing, and destroying it is how its cost ends.
   # checkov:skip=CKV2_AWS_28:The gateway checks each call's token, and a WAF is billed by the month and the request.
 
-  name                       = var.name
-  load_balancer_type         = "application"
-  internal                   = var.internal
-  subnets                    = var.subnet_ids
-  security_groups            = [aws_security_group.balancer.id]
-  drop_invalid_header_fields = true
+  name               = var.name
+  load_balancer_type = "application"
+  internal           = var.internal
+  subnets            = var.subnet_ids
+  security_groups    = [aws_security_group.balancer.id]
+  # It would take a name with dots for invalid, and RequestMetadata's has them.
+  drop_invalid_header_fields = false
   # Over Bazel's deadline, and under the 120 s for which the gateway keeps an idle HTTP connection.
   idle_timeout = 100
   tags         = var.tags

@@ -85,8 +85,48 @@ async fn each_source_wins_over_those_before_it() {
     assert_mentions(&get(&mut command, "http://cache.example/").await.unwrap_err(), &["only over TLS"]);
 }
 
+#[tokio::test]
+async fn session_near_its_end_gets_a_shorter_token() {
+    let mut command = helper();
+    let sts = aws(&mut command, || "short".into()).await;
+    let front = Relay::to(&sts.url).await;
+    let mut refusal =
+        Some("<ErrorResponse><Error><Code>SessionDurationEscalationException</Code></Error></ErrorResponse>");
+    front.follow(move |_| {
+        refusal.take().map_or(Action::Pass, |it| Action::Answer((http::StatusCode::BAD_REQUEST, it).into_response()))
+    });
+    front.observe(|_, request, _| assert_mentions(&String::from_utf8_lossy(request), &["DurationSeconds=60"]));
+    assert_eq!(
+        get(command.env("AWS_ENDPOINT_URL", &front.url), "https://cache.example/").await.unwrap(),
+        "Bearer short"
+    );
+}
+
 mod serverless {
     use super::*;
+
+    #[tokio::test]
+    async fn credentials_from_aws_login_create_a_token() {
+        const SESSION: &str = "arn:aws:iam::111122223333:user/admin";
+        let (stack, home) = (crate::serverless::rig::Stack::start(&[]).await, tempfile::TempDir::new().unwrap());
+        let variable = |name| std::env::var(name).unwrap();
+        let keys = json!({
+            "accessKeyId": variable("AWS_ACCESS_KEY_ID"), "secretAccessKey": variable("AWS_SECRET_ACCESS_KEY"),
+            "sessionToken": "session", "accountId": "111122223333", "expiresAt": "2099-01-01T00:00:00Z",
+        });
+        let cached = json!({
+            "accessToken": keys, "tokenType": "aws_sigv4", "refreshToken": "unused", "idToken": "unused",
+            "clientId": "arn:aws:signin:::devtools/same-device", "dpopKey": "unused",
+        });
+        std::fs::write(home.path().join(Blob::new(SESSION.into()).digest.hash + ".json"), cached.to_string()).unwrap();
+        std::fs::write(home.path().join("config"), format!("[default]\nlogin_session = {SESSION}\n")).unwrap();
+        let mut command = server::program("idlecache");
+        command.env_remove("AWS_ACCESS_KEY_ID").env_remove("AWS_SECRET_ACCESS_KEY");
+        command.env("AWS_CONFIG_FILE", home.path().join("config")).env("AWS_LOGIN_CACHE_DIRECTORY", home.path());
+        command.env("AWS_ENDPOINT_URL_SIGNIN", "http://127.0.0.1:1");
+        crate::mode::stdout(command.args(["token", "create", "from-login", "--table", &stack.table])).await;
+        assert_mentions(&stack.tokens(&["list"]).await, &["from-login"]);
+    }
 
     #[tokio::test]
     async fn gateway_outlives_its_tokens_from_every_source() {

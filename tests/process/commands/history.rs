@@ -137,6 +137,20 @@ async fn one_action_or_one_build_is_invalidated_and_the_rest_stays(mode: Mode) {
 }
 
 #[tokio::test]
+async fn invalidating_a_build_covers_what_it_wrote_before_its_server_restarted() {
+    let (mode, steps) = (Mode::Direct(Storage::embedded()), project(2));
+    for step in &steps {
+        let server = mode.start().await;
+        Invocation { client: &server.client.in_instance(""), id: "the-same", tool: "bazel", uploads: true }
+            .take(step)
+            .await;
+        server.stop(Signal::SIGTERM).await;
+    }
+    mode.ask("invalidate", &["--build", "the-same"]).await;
+    assert_eq!(build(&mode, &steps).await, [false; 2]);
+}
+
+#[tokio::test]
 async fn run_names_the_main_cause_of_a_sharp_fall_and_never_a_value() {
     let (mode, mut steps, job_summary) =
         (Mode::Direct(Storage::embedded()), project(4), tempfile::NamedTempFile::new().unwrap());

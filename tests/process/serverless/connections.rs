@@ -22,24 +22,22 @@ async fn proxy_variables_apply_to_calls_and_to_presigned_reads() {
 }
 
 #[tokio::test]
-async fn https_uses_the_systems_roots_and_http_2_where_it_is_offered() {
+async fn https_uses_the_systems_roots_and_http_1_even_where_http_2_is_offered() {
     let stack = Stack::start(&[]).await;
     let door = Relay::to(&stack.url).await;
-    for (protocol, version) in [("h2", Version::HTTP_2), ("http/1.1", Version::HTTP_11)] {
-        let (tls, blob) = (Tls::to(&door.address, protocol).await, Blob::random(50 * KIB));
-        let gateway = Server::start(stack.gateway_command_via(&tls.url).env("SSL_CERT_FILE", &tls.certificate)).await;
-        gateway.client.put(&blob).await;
-        gateway.client.assert_holds(&blob).await;
-        let requests = door.take();
-        assert!(!requests.is_empty() && requests.iter().all(|request| request.version == version), "{protocol}");
-    }
+    let (tls, blob) = (Tls::to(&door.address).await, Blob::random(100 * KIB));
+    let gateway = Server::start(stack.gateway_command_via(&tls.url).env("SSL_CERT_FILE", &tls.certificate)).await;
+    gateway.client.put(&blob).await;
+    gateway.client.assert_holds(&blob).await;
+    let requests = door.take();
+    assert!(!requests.is_empty() && requests.iter().all(|request| request.version == Version::HTTP_11));
 }
 
 #[tokio::test]
 async fn untrusted_certificate_is_named_and_gets_no_token() {
     let stack = Stack::start(&[]).await;
     let door = Relay::to(&stack.url).await;
-    let tls = Tls::to(&door.address, "h2").await;
+    let tls = Tls::to(&door.address).await;
     let mut gateway = Process::spawn(&mut stack.gateway_command_via(&tls.url));
     eventually("the gateway has tried", async || (!gateway.is_running() || !gateway.stdout().is_empty()).then_some(()))
         .await;

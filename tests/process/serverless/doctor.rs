@@ -11,14 +11,14 @@ use super::rig::{Stack, secret, with_other_secret};
 use crate::aws::S3_ENDPOINT;
 use crate::server;
 
-fn doctor(stack: &Stack) -> Command {
+pub fn doctor(stack: &Stack) -> Command {
     let mut command = server::program("idlecache");
     command.args(["doctor"]).env("IDLECACHE_UPSTREAM", &stack.url).env("IDLECACHE_TOKEN", &stack.token);
     command
 }
 
 /// Expects exactly these checks to fail, each with a fix, and returns the report.
-async fn assert_fails(command: &mut Command, checks: &[&str]) -> String {
+pub async fn assert_fails(command: &mut Command, checks: &[&str]) -> String {
     let output = command.output().await.unwrap();
     let report = String::from_utf8(output.stdout).unwrap();
     let lines: Vec<&str> = report.lines().collect();
@@ -35,7 +35,9 @@ async fn sound_deployment_passes_every_check_that_the_caller_can_run() {
     let report = assert_fails(&mut doctor(&stack), &[]).await;
     println!("{report}");
     assert!(report.lines().all(|line| line.starts_with("ok")) && !report.contains(secret(&stack.token)), "{report}");
-    for check in ["bytestream function", "latency", "chunked round trip", "direct read", "lifecycle rule", "TTL"] {
+    for check in
+        ["bytestream function", "latency", "chunked round trip", "renewal", "direct read", "lifecycle rule", "TTL"]
+    {
         assert!(report.contains(check), "{report}");
     }
 

@@ -21,7 +21,7 @@ use std::collections::HashSet;
 
 use idlecache_shared::builds::{BUILDS_PER_PAGE, BuildId};
 use idlecache_shared::cache::SharedCache;
-use idlecache_shared::clock::Seconds;
+use idlecache_shared::clock::{DAY, Seconds};
 use idlecache_shared::content::Instance;
 use idlecache_shared::error::{Error, Result, quoted};
 
@@ -137,6 +137,22 @@ impl History {
         let is_ours = |build: &Build| self.machine.is_none_or(|machine| machine == build.summary.origin.machine);
         let none = "the cache has no build of this machine; name one of those that `idlecache builds` lists";
         self.search(BuildId::LAST, 0, 1, is_ours).await?.builds.pop().ok_or_else(|| Error::NotFound(none.into()))
+    }
+
+    /// The build, and those with its invocation id and writer. One invocation is listed again if its gateway restarts, or
+    /// after ten idle minutes.
+    pub async fn with_continuations(&self, build: Build) -> Result<Vec<Build>> {
+        let identity = |it: &Build| (it.summary.invocation.clone(), it.writer.clone(), it.instance.clone());
+        let is_another_part = |other: &Build| other.name != build.name && identity(other) == identity(&build);
+        let mut parts = Vec::new();
+        if !build.summary.invocation.is_empty() {
+            parts = self
+                .search(BuildId::LAST, build.started().saturating_sub(DAY), MOST_CANDIDATES, is_another_part)
+                .await?
+                .builds;
+        }
+        parts.push(build);
+        Ok(parts)
     }
 
     /// Up to `most` of the builds that began before this one, newest first.

@@ -85,7 +85,7 @@ enum Failure {
     /// Something answered that is not a deployment.
     Foreign(String),
     Unreachable(String),
-    /// By API Gateway or by Lambda, whose refusal looks like any other 5xx.
+    /// By a store, by API Gateway, or by Lambda, whose refusal looks like any other 5xx.
     Throttled(String),
     /// The reply is broken.
     Garbled(String),
@@ -299,7 +299,10 @@ impl Client {
                 Some(Greeting { version: version.to_owned(), caller, stores, knows_deltas, keeps_history });
         }
         match grpc_web::reply(response.headers(), response.body().clone()) {
-            Some(reply) => reply.map_err(|it| Failure::Status(status::to_error(it.code(), it.message().to_owned()))),
+            Some(reply) => reply.map_err(|it| match status::to_error(it.code(), it.message().to_owned()) {
+                error if error.is_throttled() => Failure::Throttled(error.to_string()),
+                error => Failure::Status(error),
+            }),
             None => Err(Failure::Garbled(garbled("it is not whole gRPC-Web").to_string())),
         }
     }

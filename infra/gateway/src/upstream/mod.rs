@@ -155,7 +155,7 @@ async fn find(client: Arc<Client>, (function, depth): (HashFn, Depth), digests: 
         let reply: FindMissingBlobsResponse = client.call(Class::Lookup, routes::FIND_MISSING_BLOBS, request).await?;
         reply.missing_blob_digests.iter().map(|digest| Digest::from_wire(function, digest)).collect()
     } else {
-        let request = CheckRequest { digest_function, digests: wire::from_digests(&digests), probe_stores: false };
+        let request = CheckRequest { digest_function, digests: wire::from_digests(&digests), ..Default::default() };
         wire::to_digests(function, &client.call::<CheckResponse>(Class::Write, routes::CHECK, request).await?.missing)
     };
     let missing: HashSet<Digest> = missing.map_err(garbled)?.into_iter().collect();
@@ -270,6 +270,12 @@ impl Cache for Upstream {
             },
         };
         Ok(Description { digest, renewed: reply.renewed, expires: reply.expires, content })
+    }
+
+    async fn try_renewal(&self, digest: Digest) -> Result<bool> {
+        let (digest_function, digests) = (digest.function().to_wire(), wire::from_digests(&[digest]));
+        let request = CheckRequest { digest_function, digests, try_renewal: true, probe_stores: false };
+        Ok(self.client.call::<CheckResponse>(Class::Write, routes::CHECK, request).await?.renewed)
     }
 
     async fn invalidate(&self, instance: Instance) -> Result<()> {

@@ -12,11 +12,10 @@ use idlecache_shared::access::Token;
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::{settings, timeouts};
 use parking_lot::Mutex;
-use reqwest::{ClientBuilder, RequestBuilder};
+use reqwest::{Client, RequestBuilder};
 use tokio::time::{Instant, timeout};
 
 use super::link::Link;
-use crate::limiter::BULK;
 
 /// Of a body that is longer than allowed, a reply has only some prefix that is also longer. An error has no URL in it.
 /// Every request ends in time, and must be safe to repeat.
@@ -35,33 +34,25 @@ pub trait Transport: Send + Sync + 'static {
 
 /// With the system's trust roots and proxy variables.
 pub struct Https {
-    pools: Mutex<Arc<Pools>>,
+    /// Replaced when its connections seem dead.
+    pool: Mutex<Arc<Client>>,
     link: Link,
 }
 
-/// Two, since HTTP/2 would put a lookup on one connection with bulk bytes, and so behind them.
-struct Pools {
-    small: reqwest::Client,
-    bulk: reqwest::Client,
-}
-
-impl Pools {
-    fn new() -> Result<Arc<Self>> {
-        let client = || {
-            let builder = (ClientBuilder::new().user_agent(concat!("idlecache/", env!("CARGO_PKG_VERSION"))))
-                .redirect(reqwest::redirect::Policy::none())
-                .connect_timeout(timeouts::PROBE)
-                .http2_adaptive_window(true);
-            builder.build().map_err(|cause| Error::fault("setting up HTTPS", &cause))
-        };
-        Ok(Arc::new(Self { small: client()?, bulk: client()? }))
-    }
+/// HTTP/1.1 only, though AWS offers HTTP/2. That would put lookups on one connection with bulk bytes, and hold each upload
+/// to whatever window the other end grants in a round trip.
+fn new_pool() -> Result<Arc<Client>> {
+    let builder = (Client::builder().user_agent(concat!("idlecache/", env!("CARGO_PKG_VERSION"))))
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(timeouts::PROBE)
+        .http1_only();
+    builder.build().map(Arc::new).map_err(|cause| Error::fault("setting up HTTPS", &cause))
 }
 
 impl Https {
     pub fn new() -> Result<Self> {
         _ = crypto_provider().install_default();
-        Ok(Self { pools: Mutex::new(Pools::new()?), link: Link::default() })
+        Ok(Self { pool: Mutex::new(new_pool()?), link: Link::default() })
     }
 
     pub async fn get_as(&self, url: &str, token: &Token, max_length: usize) -> Result<Response<Bytes>> {
@@ -69,13 +60,13 @@ impl Https {
             return Err(Error::Invalid("a token goes only over HTTPS, or to loopback".into()));
         }
         let headers = bearer(token)?;
-        let request = |pools: &Pools| pools.small.get(url).headers(headers.clone());
+        let request = |pool: &Client| pool.get(url).headers(headers.clone());
         self.exchange(request, 0, timeouts::SLOW, timeouts::TOKEN, max_length).await
     }
 
     async fn exchange(
         &self,
-        request: impl Fn(&Pools) -> RequestBuilder,
+        request: impl Fn(&Client) -> RequestBuilder,
         sent: usize,
         usual: Duration,
         limit: Duration,
@@ -102,16 +93,16 @@ impl Https {
 
     /// If the reply is late, its connection may have died without a word, and the pool's others with it. So all later
     /// requests get new ones, and this one is sent again on such a one. The first reply counts.
-    async fn send(&self, request: impl Fn(&Pools) -> RequestBuilder, usual: Duration) -> Result<reqwest::Response> {
-        let pools = self.pools.lock().clone();
-        let mut first = pin!(request(&pools).send());
+    async fn send(&self, request: impl Fn(&Client) -> RequestBuilder, usual: Duration) -> Result<reqwest::Response> {
+        let pool = self.pool.lock().clone();
+        let mut first = pin!(request(&pool).send());
         if let Ok(reply) = timeout(usual, &mut first).await {
             return reply.map_err(broken);
         }
         let second = {
-            let mut current = self.pools.lock();
-            if Arc::ptr_eq(&current, &pools) {
-                *current = Pools::new()?;
+            let mut current = self.pool.lock();
+            if Arc::ptr_eq(&current, &pool) {
+                *current = new_pool()?;
             }
             request(&current).send()
         };
@@ -142,16 +133,13 @@ pub(super) fn bearer(token: &Token) -> Result<HeaderMap> {
 #[async_trait]
 impl Transport for Https {
     async fn post(&self, url: &str, headers: HeaderMap, body: Bytes, usual: Duration) -> Result<Response<Bytes>> {
-        let request = |pools: &Pools| {
-            let client = if body.len() > BULK { &pools.bulk } else { &pools.small };
-            client.post(url).headers(headers.clone()).body(body.clone())
-        };
+        let request = |pool: &Client| pool.post(url).headers(headers.clone()).body(body.clone());
         self.exchange(request, body.len(), usual, timeouts::UPSTREAM_ATTEMPT + timeouts::transfer(body.len()), MAX_BODY)
             .await
     }
 
     async fn get(&self, url: &str, max_length: usize) -> Result<Response<Bytes>> {
-        self.exchange(|pools| pools.bulk.get(url), 0, timeouts::SLOW, 2 * timeouts::SLOW, max_length).await
+        self.exchange(|pool| pool.get(url), 0, timeouts::SLOW, 2 * timeouts::SLOW, max_length).await
     }
 
     fn is_near_and_fast(&self) -> bool {

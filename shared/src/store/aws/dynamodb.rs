@@ -201,7 +201,7 @@ impl Table {
 }
 
 fn throttled(doing: &str) -> Error {
-    Error::Unavailable(format!("{doing}: the table is throttling, and left part of a batch unprocessed"))
+    Error::throttled(format_args!("{doing}: part of a batch is still unprocessed"))
 }
 
 fn condition_held<T, E>(doing: &str, reply: Result<T, SdkError<E>>) -> Result<bool>

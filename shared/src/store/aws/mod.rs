@@ -24,6 +24,10 @@ use crate::connector::connector;
 use crate::error::{Error, Result};
 use crate::timeouts;
 
+/// What DynamoDB and S3 answer while they scale up.
+const THROTTLING: [&str; 4] =
+    ["ThrottlingException", "ProvisionedThroughputExceededException", "RequestLimitExceeded", "SlowDown"];
+
 /// The SDK's usual configuration: its variables, files and credential sources.
 pub struct Aws(SdkConfig);
 
@@ -85,6 +89,7 @@ where
     R: std::fmt::Debug + 'static,
 {
     match error.code() {
+        Some(code) if THROTTLING.contains(&code) => Error::throttled(format_args!("{doing}: {code}")),
         Some(code) => Error::Unavailable(format!("{doing}: {code}: {}", error.message().unwrap_or("no message"))),
         None => Error::fault(doing, &error),
     }

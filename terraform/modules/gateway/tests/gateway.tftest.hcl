@@ -84,6 +84,13 @@ run "an_internal_gateway_has_no_public_address" {
   }
 }
 
+run "request_metadata_reaches_the_gateway" {
+  assert {
+    condition     = !aws_lb.gateway.drop_invalid_header_fields
+    error_message = "The load balancer drops header names with dots."
+  }
+}
+
 run "bad_inputs_are_refused" {
   command = plan
 

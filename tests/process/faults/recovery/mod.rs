@@ -1,7 +1,7 @@
 //! Real Bazel with `--remote_download_minimal`, through a gateway, when the cache changes under it.
 
 pub mod bazel;
-mod calendar;
+pub mod calendar;
 
 use idlecache_tests::*;
 

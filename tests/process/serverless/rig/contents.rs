@@ -105,7 +105,7 @@ impl Contents {
             routes::REGISTER_CHUNK_MAPPING => {
                 body(RegisterChunkMappingRequest { blob_digest: Some(joined), chunk_digests, ..Default::default() })
             }
-            routes::CHECK => body(CheckRequest { digest_function, digests: packed(&large), probe_stores: false }),
+            routes::CHECK => body(CheckRequest { digest_function, digests: packed(&large), ..Default::default() }),
             routes::FETCH => body(FetchRequest { digest_function, digests: packed(&small), ..Default::default() }),
             routes::GET_MAP => body(GetMapRequest { digest_function, digest: packed(&large), check: true }),
             routes::SPLICE_STEP => {

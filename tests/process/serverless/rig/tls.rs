@@ -22,8 +22,8 @@ pub struct Tls {
 }
 
 impl Tls {
-    /// Offers one application protocol, `h2` or `http/1.1`, which the target must speak.
-    pub async fn to(target: &str, protocol: &str) -> Self {
+    /// As AWS does, it prefers HTTP/2. The target must speak both versions.
+    pub async fn to(target: &str) -> Self {
         let dir = TempDir::new().unwrap();
         let arguments = "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -keyout key -out certificate \
                          -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE";
@@ -36,7 +36,7 @@ impl Tls {
         let builder = ServerConfig::builder_with_provider(Arc::new(idlecache_tests::tls_provider()));
         let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
         let mut config = builder.with_single_cert(chain, key).unwrap();
-        config.alpn_protocols = vec![protocol.into()];
+        config.alpn_protocols = vec!["h2".into(), "http/1.1".into()];
 
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("https://{}", listener.local_addr().unwrap());
