@@ -137,8 +137,8 @@ async fn ask_sts(aws: &Aws, audience: &str) -> Result<String> {
         request.signing_algorithm("RS256").duration_seconds(seconds).send()
     };
     let reply = match ask(aws, USUAL_SECONDS).await {
-        // STS gives no token that would outlast the session, and the SDK keeps a session until its last seconds. Loading
-        // the credentials anew finds the next one, if their source has it.
+        // STS gives no token that would outlast the session, and the SDK keeps a session until its last seconds.
+        // Loading the credentials anew finds the next one, if their source has it.
         Err(error) if error.code().is_some_and(|code| code.starts_with("SessionDurationEscalation")) => {
             ask(&Aws::from_env().await?, LEAST_SECONDS).await
         }

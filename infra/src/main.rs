@@ -10,6 +10,7 @@ mod helper;
 mod history;
 mod identity;
 mod origin;
+mod own_store;
 mod run;
 mod serve;
 mod stats;
@@ -61,10 +62,17 @@ enum Command {
     #[command(after_help = examples!("idlecache stats", "idlecache stats --server localhost:9092 --json"))]
     Stats(stats::ShowStats),
     /// List recent builds, with their hit rate, cost and the time that they saved
-    #[command(after_help = examples!("idlecache builds", "idlecache builds --branch main --since 7d --json", "idlecache builds --html builds.html"))]
+    #[command(after_help = examples!(
+        "idlecache builds",
+        "idlecache builds --branch main --since 7d --json",
+        "idlecache builds --html builds.html",
+    ))]
     Builds(Box<history::Builds>),
     /// Say why a build missed
-    #[command(after_help = examples!("idlecache explain", "idlecache explain 20270301-17 --against 20270301-9 --show-values"))]
+    #[command(after_help = examples!(
+        "idlecache explain",
+        "idlecache explain 20270301-17 --against 20270301-9 --show-values",
+    ))]
     Explain(Box<history::Explain>),
     /// Write a blob to a file
     #[command(after_help = examples!("idlecache download HASH/SIZE libfoo.a", "idlecache download HASH - | less"))]
@@ -76,7 +84,12 @@ enum Command {
     #[command(after_help = examples!("idlecache inspect HASH", "idlecache inspect --instance main HASH/SIZE"))]
     Inspect(Box<entries::Inspect>),
     /// Make a miss of every result that an instance has now, of one action's, or of one build's
-    #[command(after_help = examples!("idlecache invalidate", "idlecache invalidate --instance main --upstream URL", "idlecache invalidate --action HASH", "idlecache invalidate --build 20270301-17"))]
+    #[command(after_help = examples!(
+        "idlecache invalidate",
+        "idlecache invalidate --instance main --upstream URL",
+        "idlecache invalidate --action HASH",
+        "idlecache invalidate --build 20270301-17",
+    ))]
     Invalidate(Box<entries::Invalidate>),
     /// Give Bazel this machine's token, as its credential helper
     #[command(after_help = examples!(

@@ -7,7 +7,8 @@ use idlecache_gateway::read_ahead::summary::Origin;
 use idlecache_shared::timeouts;
 use tokio::process::Command;
 
-/// The variables of GitHub Actions, GitLab CI, Buildkite, CircleCI, CodeBuild and Jenkins. The first that is set counts.
+/// The variables of GitHub Actions, GitLab CI, Buildkite, CircleCI, CodeBuild and Jenkins. The first that is set
+/// counts.
 const BRANCH: [&str; 8] = [
     "GITHUB_HEAD_REF",
     "GITHUB_REF_NAME",

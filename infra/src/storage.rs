@@ -27,12 +27,11 @@ use idlecache_shared::{settings, timeouts};
 
 use crate::deployment::{Acting, Deployment};
 use crate::environment::cache_home;
-use crate::origin;
+use crate::{origin, own_store};
 
 const DEFAULT_RETENTION: Seconds = 30 * DAY;
 const DEFAULT_MAX_SIZE: u64 = 10 << 30;
 const DEFAULT_LOCAL_SIZE: u64 = 1 << 30;
-const OWN_STORE_SIZE: u64 = 256 << 20;
 /// In a directory: its size in bytes and its retention in seconds.
 const LIMITS_FILE: &str = "limits";
 
@@ -205,7 +204,7 @@ impl Storage {
                 Recording::ForOthers => Default::default(),
             };
             let only_reads = origin.machine != 0 && backend.cache().caller().rights == Rights::Read;
-            let own_store = only_reads.then(|| own_store(Tenant::Build)).flatten();
+            let own_store = only_reads.then(|| own_store::open(Tenant::Build)).flatten();
             // A directory answers at once.
             let settings =
                 read_ahead::Settings { reads_ahead: self.kind() != StorageKind::Directory, origin, tool, own_store };
@@ -225,7 +224,7 @@ impl Storage {
             StorageKind::Directory => self.engine(self.open_directory(Tenant::Tool)?.0, Billing::PerRequest),
             _ => self.open(Tenant::Tool, Outage::Fail).await?,
         };
-        let own_store = self.deployment.is_named().then(|| own_store(Tenant::Tool)).flatten();
+        let own_store = self.deployment.is_named().then(|| own_store::open(Tenant::Tool)).flatten();
         Ok(History { cache, own_store, machine: self.machine() })
     }
 
@@ -365,29 +364,6 @@ async fn pair(table: &Table, bucket: &Bucket, name: &str) -> Result<()> {
     );
     _ = table.propose_bucket(name).await.map_err(not_noted);
     Ok(())
-}
-
-/// Where the builds that can only read a deployment keep their records. Only a build creates it.
-fn own_store(tenant: Tenant) -> Option<SharedCache> {
-    let dir = cache_home()?.join("idlecache-builds");
-    if tenant == Tenant::Tool && !dir.exists() {
-        return None;
-    }
-    let clock = Arc::new(SystemClock);
-    let (max_size, retention, protected_for) = (OWN_STORE_SIZE, DEFAULT_RETENTION, PROTECTED_AFTER_WRITE);
-    let open = || {
-        let store = Embedded::open(embedded::Settings {
-            dir,
-            max_size,
-            retention,
-            protected_for,
-            clock: clock.clone(),
-            tenant,
-        })?;
-        crate::suspension::wait_for_commits(&store)?;
-        anyhow::Ok(Engine::new(store.stores(), clock, Billing::Free, settings::DEFAULT_INLINE_LIMIT).as_cache())
-    };
-    open().inspect_err(|cause| tracing::info!(%cause, "can't keep the records of builds on this machine")).ok()
 }
 
 /// No reader sees a part of the file.

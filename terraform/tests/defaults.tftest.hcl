@@ -111,7 +111,7 @@ run "next_steps_are_exact" {
 run "a_stranger_can_spend_under_75_dollars_a_day" {
   # A refused call costs 1.8 micro-dollars: see docs/reference/cost.md.
   assert {
-    condition     = sum([for route in aws_apigatewayv2_stage.default.route_settings : route.throttling_rate_limit]) * 86400 * 1.8e-6 < 75
+    condition     = sum([for route in aws_apigatewayv2_stage.default.route_settings : route.throttling_rate_limit]) * 86400 * 1.8 / 1000000 < 75
     error_message = "The routes admit too many requests."
   }
 

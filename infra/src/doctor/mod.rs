@@ -1,4 +1,5 @@
-//! `idlecache doctor`: checks a deployment from the outside, or a bucket and a table, or a directory. It names the fix for each failure.
+//! `idlecache doctor`: checks a deployment from the outside, or a bucket and a table, or a directory. It names the fix
+//! for each failure.
 
 mod expiry;
 mod round_trips;

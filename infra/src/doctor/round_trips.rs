@@ -21,8 +21,8 @@ const STORE_FIX: &str = "run `terraform apply` again, which restores the stores 
 const FULL_FIX: &str = "free some of the disk, or start the server with a larger --max-size";
 const DIRECT_FIX: &str = "let this machine reach S3 over HTTPS, and check the bucket's policy and the KMS key's; \
                           until then, reads go through the functions, slowly";
-const RENEWAL_FIX: &str = "allow copying an object onto itself and dynamodb:UpdateItem, and let nothing tag the objects; \
-                           until then, entries expire although they are used";
+const RENEWAL_FIX: &str = "allow copying an object onto itself and dynamodb:UpdateItem, and let nothing tag the \
+                           objects; until then, entries expire although they are used";
 const NEEDS_CHUNKS: &str = "it needs the chunked round trip";
 
 /// Gives a way to the cache that remembers nothing.

@@ -17,7 +17,7 @@ use crate::relay::{self, Target};
 pub const REQUESTS_PER_CONCURRENCY: f64 = 10.0;
 const READ_UNITS: f64 = 12_000.0;
 const WRITE_UNITS: f64 = 4_000.0;
-const THROTTLED: &str = r#"{"__type":"com.amazonaws.dynamodb.v20120810#ThrottlingException","message":"Throughput exceeds the current capacity of your table"}"#;
+const THROTTLED: &str = r#"{"__type":"com.amazonaws.dynamodb.v20120810#ThrottlingException"}"#;
 
 /// A token bucket that holds one second's worth.
 pub struct Rate {
@@ -73,7 +73,8 @@ fn units(request: &Value, reply: &Value) -> usize {
     written.chain(asked).chain(over_one).sum::<usize>().max(1)
 }
 
-/// A relay to DynamoDB that refuses whole requests while the table is over its throughput. Returns its URL and its task.
+/// A relay to DynamoDB that refuses whole requests while the table is over its throughput. Returns its URL and its
+/// task.
 pub async fn new_table(url: &str) -> Result<(String, AbortOnDropHandle<()>)> {
     let shared = Arc::new((Target::new(url)?, Rate::new(READ_UNITS), Rate::new(WRITE_UNITS), Once::new()));
     relay::start(move |head: Parts, body: Bytes| {

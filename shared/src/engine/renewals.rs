@@ -60,8 +60,8 @@ impl Renewals {
         renewal.await
     }
 
-    /// Runs renewals that no promise needs yet, for as long as a call can spare. The next use carries on with those that
-    /// haven't started. It is rare and large work, so it is kept out of its caller's future.
+    /// Runs renewals that no promise needs yet, for as long as a call can spare. The next use carries on with those
+    /// that haven't started. It is rare and large work, so it is kept out of its caller's future.
     pub fn if_time_allows<T>(&self, work: impl Future<Output = Result<T>>) -> impl Future<Output = ()> {
         Box::pin(async {
             if let Ok(Err(cause)) = timeout(timeouts::SPARE_RENEWAL, work).await

@@ -95,8 +95,8 @@ pub trait Records: Send + Sync + 'static {
     /// Deletes a record, unless it has another stamp.
     async fn delete(&self, key: &Key, stamp: Stamp) -> Result<()>;
 
-    /// Adds one to a record's stamp, gives it this life, and returns the stamp. A new record starts at 1, with no value.
-    /// No two calls get the same number, though one may be skipped.
+    /// Adds one to a record's stamp, gives it this life, and returns the stamp. A new record starts at 1, with no
+    /// value. No two calls get the same number, though one may be skipped.
     async fn count(&self, key: &Key, life: Life) -> Result<Stamp>;
 
     /// The retention that everyone who uses these stores obeys.

@@ -1,4 +1,5 @@
-//! `builds`, `explain`, their pages, and invalidating less than an instance. `tests/tools/bazel-explain` has real Bazel.
+//! `builds`, `explain`, their pages, and invalidating less than an instance. `tests/tools/bazel-explain` has real
+//! Bazel.
 
 use idlecache_gateway::read_ahead::record::pointer_key;
 use idlecache_proto::routes::PUT_BUILD;
@@ -115,7 +116,7 @@ async fn misses_are_grouped_by_cause_and_paired_by_output(mode: Mode) {
     let text = mode.ask("explain", &[]).await;
     assert_mentions(&text, &["--token=$TOKEN"]);
     assert!(!format!("{text}{explanation}").contains(SECRET), "{text}");
-    assert_eq!(mode.ask("explain", &["--show-values"]).await.matches(SECRET).count(), 5);
+    assert_eq!(mode.ask("explain", &["--show-values"]).await.matches(SECRET).count(), 4);
 }
 
 async fn one_action_or_one_build_is_invalidated_and_the_rest_stays(mode: Mode) {

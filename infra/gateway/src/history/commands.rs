@@ -86,6 +86,16 @@ impl SettingLists {
 }
 
 impl Facts {
+    /// For two actions that differ, but not in their arguments, variables or platform: whether that is for something
+    /// other than their inputs. A log need not list outputs as a Command does, so only like is compared with like.
+    pub fn differs_otherwise(&self, other: &Self) -> bool {
+        match (self.input_root, other.input_root) {
+            (Some(one), Some(another)) => one == another || self.outputs != other.outputs,
+            (None, None) => self.outputs != other.outputs,
+            _ => false,
+        }
+    }
+
     pub fn of(command: &Command, input_root: Option<u64>, lists: &mut SettingLists) -> Self {
         let first = command.output_paths.first().map_or("", String::as_str);
         let in_any_configuration = first.strip_prefix("bazel-out/").and_then(|rest| rest.split_once('/'));

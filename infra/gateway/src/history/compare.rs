@@ -1,9 +1,7 @@
 //! Compares a build with an earlier one, and gives each miss its cause.
 
-use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use idlecache_proto::reapi::Command;
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::content::Digest;
 use idlecache_shared::error::Result;
@@ -11,18 +9,15 @@ use idlecache_shared::service::Outcome;
 
 use super::causes::{Cause, Kind};
 use super::commands::{self, Facts, SettingLists};
-use super::explanation::{Effort, Example, Explanation, Group};
+use super::explanation::{Effort, Example, Explanation};
 use super::inputs::{Change, Inputs};
-use super::log::{self, Log};
+use super::log::Log;
 use super::pairs::{Counterpart, Pairs};
+use super::quotes;
 use super::record::{Lookup, Record};
+use super::tally::{MOST_CAUSES, Tally};
 
-const EXAMPLES: usize = 3;
 const MOST_UNSTABLE: usize = 20;
-/// Further causes are counted under their kind alone.
-const MOST_CAUSES: usize = 1000;
-/// Only the largest causes get their commands quoted.
-const MOST_QUOTED: usize = 10;
 const MISSES_PER_STEP: usize = 1000;
 /// A test's log has its times in it, and no other action reads it.
 const TEST: &str = "TestRunner";
@@ -37,64 +32,6 @@ struct Side<'a> {
 impl<'a> Side<'a> {
     fn logged_facts(self, action: Digest) -> Option<&'a Facts> {
         self.log?.run_of(action)?.facts.as_ref()
-    }
-}
-
-/// The misses so far, by their cause.
-#[derive(Default)]
-struct Tally {
-    places: HashMap<Cause, usize>,
-    counts: Vec<Count>,
-}
-
-/// A miss of a sample stands for several.
-struct Count {
-    cause: Cause,
-    misses: f64,
-    following: f64,
-    examples: Vec<Example>,
-}
-
-impl Tally {
-    fn place(&mut self, cause: Cause) -> usize {
-        let is_full = self.counts.len() >= MOST_CAUSES && !self.places.contains_key(&cause);
-        *self.places.entry(if is_full { Cause::plain(cause.kind) } else { cause }).or_insert_with_key(|cause| {
-            self.counts.push(Count { cause: cause.clone(), misses: 0.0, following: 0.0, examples: Vec::new() });
-            self.counts.len() - 1
-        })
-    }
-
-    fn add(&mut self, place: usize, miss: &Lookup, counterpart: Option<&Lookup>, follows: bool, weight: f64) {
-        let count = &mut self.counts[place];
-        count.misses += weight;
-        count.following += if follows { weight } else { 0.0 };
-        let is_alike = |it: &Example| {
-            !it.target.is_empty() && (&it.target, &it.mnemonic) == (&miss.label.target, &miss.label.mnemonic)
-        };
-        if count.examples.iter().any(|it| is_alike(it) && (follows || !it.follows)) {
-            return;
-        }
-        // First misses make better examples than those that follow.
-        if count.examples.len() == EXAMPLES && !follows && count.examples.last().is_some_and(|it| it.follows) {
-            count.examples.pop();
-        }
-        if count.examples.len() < EXAMPLES {
-            let example = Example::new(&miss.label, Some(miss.action), counterpart.map(|it| it.action));
-            count.examples.push(Example { follows, ..example });
-            count.examples.sort_by_key(|example| example.follows);
-        }
-    }
-
-    fn into_groups(self) -> Vec<Group> {
-        let group = |Count { cause, misses, following, examples }| Group {
-            cause,
-            misses: misses.round() as u64,
-            following: following.round() as u64,
-            examples,
-        };
-        let mut groups: Vec<Group> = self.counts.into_iter().map(group).filter(|group| group.misses > 0).collect();
-        groups.sort_by_key(|group| (Reverse(group.misses), group.cause.clone()));
-        groups
     }
 }
 
@@ -118,8 +55,8 @@ fn is_unstable(lookup: &Lookup, earlier: &Record) -> bool {
     lookup.label.mnemonic != TEST && lookup.outputs.zip(before).is_some_and(|(outputs, before)| outputs != before)
 }
 
-/// `most` of the misses at most, each with the number that it stands for. The earliest are all taken, since a first miss
-/// comes before those that follow from it.
+/// `most` of the misses at most, each with the number that it stands for. The earliest are all taken, since a first
+/// miss comes before those that follow from it.
 fn sample(misses: Vec<&Lookup>, most: usize) -> Vec<(&Lookup, f64)> {
     let head = if misses.len() <= most { misses.len() } else { most / 4 };
     let (first, mut rest) =
@@ -233,8 +170,7 @@ impl<'a> Comparison<'a> {
             settings(Kind::Variable, before.variables, facts.variables)
         } else if facts.arguments != before.arguments {
             Cause::plain(Kind::Argument)
-        } else if facts.outputs != before.outputs || facts.input_root.is_some() && facts.input_root == before.input_root
-        {
+        } else if facts.differs_otherwise(before) {
             Cause::plain(Kind::OtherSetting)
         } else {
             let (place, follows) = self.judge_inputs(miss, counterpart, mentioned);
@@ -347,33 +283,8 @@ pub async fn explain(
     explanation.unstable_count = unstable.len();
     explanation.unstable = unstable.into_iter().take(MOST_UNSTABLE).collect();
     explanation.causes = tally.into_groups();
-    quote_commands(cache, sides, &mut explanation.causes, effort).await?;
+    let logged = Vec::from_iter(sides.iter().filter(|side| side.log.is_some()).map(|side| side.record));
+    quotes::add(cache, &logged, &mut explanation.causes, effort.detail).await?;
     explanation.add_notes([Some(record), Some(earlier)], sides.map(|side| side.log.is_some()));
     Ok(explanation)
-}
-
-/// Reads the examples' commands again, since only their fingerprints were kept.
-async fn quote_commands(cache: &SharedCache, sides: [Side<'_>; 2], groups: &mut [Group], effort: Effort) -> Result<()> {
-    let mut examples = Vec::new();
-    for Group { cause, examples: all, .. } in
-        groups.iter_mut().take(MOST_QUOTED).filter(|it| effort.detail.quotes(it.cause.kind))
-    {
-        examples.extend(all.iter_mut().filter(|example| !example.follows).map(|example| (cause.kind, example)));
-    }
-    let actions: HashSet<Digest> =
-        examples.iter().flat_map(|(_, it)| [it.action, it.earlier_action]).flatten().collect();
-    let (mut unread, mut found) = (Vec::from_iter(actions), HashMap::<Digest, Command>::new());
-    commands::read(cache, &unread, |action, command, _| _ = found.insert(action, command.clone())).await?;
-    for side in sides {
-        unread.retain(|action| !found.contains_key(action));
-        if side.log.is_some() && !unread.is_empty() {
-            log::commands(side.record, &unread, |action, command| _ = found.insert(action, command.clone())).await?;
-        }
-    }
-    for (kind, example) in examples {
-        if let [Some(before), Some(after)] = [example.earlier_action, example.action].map(|it| found.get(&it?)) {
-            example.details = effort.detail.differences(kind, before, after);
-        }
-    }
-    Ok(())
 }

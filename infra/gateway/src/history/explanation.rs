@@ -1,19 +1,12 @@
 //! Why a build missed. Its JSON form is public: fields are only ever added.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use idlecache_proto::reapi::Command;
 use idlecache_shared::content::Digest;
 use idlecache_shared::limits::MIB;
 use serde::{Serialize, Serializer};
 
+use super::Build;
 use super::causes::{Cause, Kind};
 use super::record::{Label, Record};
-use super::{Build, commands};
-
-/// Of an argument or a value, in characters.
-const EXCERPT: usize = 80;
-const CONTEXT: usize = 20;
 
 /// How much of a command an explanation may quote.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,15 +105,18 @@ impl Explanation {
             ),
             (
                 has(Kind::Inputs) && !has_logs,
-                "Which input changed, and so some of the misses that follow from others, can be told only if both builds ran under `idlecache run --explain`.",
+                "Which input changed, and so some of the misses that follow from others, can be told only if \
+                 both builds ran under `idlecache run --explain`.",
             ),
             (
                 has(Kind::Inputs) && has_logs,
-                "Where no input is named, the logs show no file that differs: the action has gained or lost one that others use too.",
+                "Where no input is named, the logs show no file that differs: the action has gained or lost \
+                 one that others use too.",
             ),
             (
                 has(Kind::Unknown),
-                "A build that only reads the cache uploads no commands, unless it runs under `idlecache run --explain`. Clients such as ccache and Gradle never do.",
+                "A build that only reads the cache uploads no commands, unless it runs under \
+                 `idlecache run --explain`. Clients such as ccache and Gradle never do.",
             ),
         ];
         self.notes.extend(notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.into()));
@@ -134,71 +130,5 @@ impl Explanation {
                 self.notes.push(format!("The execution log of {} is lost, or too large.", build.name));
             }
         }
-    }
-}
-
-impl Detail {
-    pub(super) fn quotes(self, kind: Kind) -> bool {
-        match kind {
-            Kind::Argument => self != Self::Names,
-            Kind::Variable | Kind::Platform => self == Self::Values,
-            _ => false,
-        }
-    }
-
-    /// How two commands differ in what this kind of cause is about.
-    pub(super) fn differences(self, kind: Kind, before: &Command, after: &Command) -> Vec<String> {
-        match kind {
-            Kind::Variable => settings(commands::variables(before).collect(), commands::variables(after).collect()),
-            Kind::Platform => settings(commands::platform(before).collect(), commands::platform(after).collect()),
-            _ => vec![excerpts(Some(&self.command_line(before)), Some(&self.command_line(after)))],
-        }
-    }
-
-    /// An argument may repeat the value of a variable, and then shows its name instead. A short value is no secret, and
-    /// would be found all over.
-    fn command_line(self, command: &Command) -> String {
-        let hidden = commands::variables(command).filter(|(_, value)| self != Self::Values && value.len() >= 6);
-        let hide = |line: String, (name, value): (&str, &str)| {
-            // No replacement is longer than what it replaces, so that no command can make the line grow.
-            line.replace(value, &if name.len() < value.len() { format!("${name}") } else { "$…".into() })
-        };
-        hidden.take(256).fold(command.arguments.join(" "), hide)
-    }
-}
-
-fn settings(before: BTreeMap<&str, &str>, after: BTreeMap<&str, &str>) -> Vec<String> {
-    let names: BTreeSet<&str> = before.keys().chain(after.keys()).copied().collect();
-    let changed = names.into_iter().filter(|name| before.get(name) != after.get(name)).take(5);
-    changed
-        .map(|name| format!("{name:.200}: {}", excerpts(before.get(name).copied(), after.get(name).copied())))
-        .collect()
-}
-
-/// Both texts around their first difference.
-fn excerpts(before: Option<&str>, after: Option<&str>) -> String {
-    let [one, other] = [before, after].map(|text| text.unwrap_or_default().chars());
-    let start = one.clone().zip(other.clone()).take_while(|(one, other)| one == other).count();
-    let end = one.rev().zip(other.rev()).take_while(|(one, other)| one == other).count();
-    let excerpt = |text: &str| {
-        let (length, from) = (text.chars().count(), start.saturating_sub(CONTEXT));
-        let to = ((length - end).max(start) + CONTEXT).min(from + EXCERPT).min(length);
-        let dots = |is_cut| if is_cut { "…" } else { "" };
-        format!("\"{}{}{}\"", dots(from > 0), String::from_iter(text.chars().take(to).skip(from)), dots(to < length))
-    };
-    format!("{} → {}", before.map_or("unset".into(), excerpt), after.map_or("unset".into(), excerpt))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_excerpt_shows_where_two_texts_part() {
-        let long = |middle| format!("{}{middle}{}", "é".repeat(100), "z".repeat(100));
-        let around = |middle| format!("\"…{}{middle}{}…\"", "é".repeat(20), "z".repeat(20));
-        assert_eq!(excerpts(Some(&long("-O2")), Some(&long("+g"))), format!("{} → {}", around("-O2"), around("+g")));
-        assert_eq!(excerpts(Some("aa"), Some("aaa")), "\"aa\" → \"aaa\"");
-        assert_eq!(excerpts(None, Some("")), "unset → \"\"");
     }
 }

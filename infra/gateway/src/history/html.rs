@@ -75,12 +75,13 @@ pub fn list_page(found: &Found, filter: &Filter, since: &str, now: Seconds) -> M
 pub fn build_page(explanation: &Explanation) -> Markup {
     let (build, name) = (&explanation.build, explanation.build.name);
     let traffic = build.summary.traffic;
+    let moved = ("Down", size(traffic.bytes_down), format!("and {} up", size(traffic.bytes_up)));
     document(
         &format!("Build {name}"),
         false,
         html! {
             header { h1 { "Build " (name) } nav { a href="?" { "Builds" } " " a href="./" { "Status" } } }
-            (Totals::default().add(build).figures(("Down", size(traffic.bytes_down), format!("and {} up", size(traffic.bytes_up)))))
+            (Totals::default().add(build).figures(moved))
             section.wide { h2 { "Why it missed" } (causes(explanation, &on_server)) }
             section.wide { h2 { "About it" } (about(build)) }
         },
@@ -118,10 +119,12 @@ fn overview(Found { builds, is_cut }: &Found, rows: usize, link: Link, now: Seco
     }
     let all = builds.iter().fold(Totals::default(), Totals::add);
     let since = builds.last().map_or(String::new(), |oldest| format!("since {}", &date(oldest.started())[..10]));
+    let since = if *is_cut { format!("the latest, {since}") } else { since };
+    let percent = |share: f64| format!("{:.0}%", (100.0 * share).floor());
     html! {
-        (all.figures(("Builds", builds.len().to_string(), if *is_cut { format!("the latest, {since}") } else { since })))
+        (all.figures(("Builds", builds.len().to_string(), since)))
         div.wide.charts {
-            (chart("Hit rate", &days, now, Some(1.0), Totals::hit_share, |share| format!("{:.0}%", (100.0 * share).floor())))
+            (chart("Hit rate", &days, now, Some(1.0), Totals::hit_share, percent))
             (chart("Time saved", &days, now, None, |day| day.saved_milliseconds as f64, |time| time_saved(time as u64)))
             @if all.dollars > 0.0 { (chart("Cost", &days, now, None, |day| day.dollars, cost)) }
         }
@@ -186,11 +189,15 @@ fn table(builds: &[Build], link: Link) -> Markup {
                     td.number { (it.lookups().total()) }
                     td.number { (time_saved(it.summary.saved_milliseconds)) }
                     td.number.extra { (cost(it.request_dollars())) }
-                    td.number.extra { (size(it.summary.traffic.bytes_up)) small { (size(it.summary.traffic.bytes_down)) } }
+                    @let traffic = it.summary.traffic;
+                    td.number.extra { (size(traffic.bytes_up)) small { (size(traffic.bytes_down)) } }
                     td.name.extra { bdi { (it.writer_for_people()) } small { bdi { (it.summary.tool) } } }
                     td.name.extra {
                         bdi { (it.summary.origin.branch) }
-                        small { bdi { (it.short_commit()) } @if let Some(job) = it.link() { " " a href=(job) rel="noreferrer" { "job" } } }
+                        small {
+                            bdi { (it.short_commit()) }
+                            @if let Some(job) = it.link() { " " a href=(job) rel="noreferrer" { "job" } }
+                        }
                     }
                 }
             }
@@ -216,7 +223,9 @@ fn about(build: &Build) -> Markup {
             @for (title, text) in rows.into_iter().filter(|(_, text)| !text.is_empty()) {
                 tr { th { (title) } td.name { bdi { (text) } } }
             }
-            @if let Some(job) = build.link() { tr { th { "Job" } td.name { a href=(job) rel="noreferrer" { bdi { (job) } } } } }
+            @if let Some(job) = build.link() {
+                tr { th { "Job" } td.name { a href=(job) rel="noreferrer" { bdi { (job) } } } }
+            }
         }
         p.note { "The server has verified the writer and the instance. The rest is the build's own word." }
     }
@@ -227,7 +236,10 @@ fn causes(explanation: &Explanation, link: Link) -> Markup {
     let all = explanation.causes.iter().map(|group| group.misses).sum::<u64>().max(1);
     html! {
         @if let Some(against) = &explanation.against {
-            p.note { "Compared with " (name(against, link)) " of " (minute(against.started())) ", which had " (against.hits_in_words()) "." }
+            p.note {
+                "Compared with " (name(against, link)) " of " (minute(against.started()))
+                ", which had " (against.hits_in_words()) "."
+            }
         }
         @if explanation.causes.is_empty() { p { "Nothing missed." } }
         @for group in explanation.causes.iter().take(MOST_GROUPS) {

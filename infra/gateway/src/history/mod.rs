@@ -13,7 +13,9 @@ mod inputs;
 pub mod log;
 mod pages;
 mod pairs;
+mod quotes;
 mod record;
+mod tally;
 mod text;
 
 use std::cmp::Reverse;
@@ -139,8 +141,8 @@ impl History {
         self.search(BuildId::LAST, 0, 1, is_ours).await?.builds.pop().ok_or_else(|| Error::NotFound(none.into()))
     }
 
-    /// The build, and those with its invocation id and writer. One invocation is listed again if its gateway restarts, or
-    /// after ten idle minutes.
+    /// The build, and those with its invocation id and writer. One invocation is listed again if its gateway restarts,
+    /// or after ten idle minutes.
     pub async fn with_continuations(&self, build: Build) -> Result<Vec<Build>> {
         let identity = |it: &Build| (it.summary.invocation.clone(), it.writer.clone(), it.instance.clone());
         let is_another_part = |other: &Build| other.name != build.name && identity(other) == identity(&build);
@@ -171,8 +173,8 @@ impl History {
         Ok(alike.filter(|(likeness, _)| *likeness > 0).max_by_key(|(likeness, _)| *likeness).map(|(_, other)| other))
     }
 
-    /// The earlier build that has the most targets of this one's misses, and then the most of its actions. The summaries
-    /// say which few are worth reading.
+    /// The earlier build that has the most targets of this one's misses, and then the most of its actions. The
+    /// summaries say which few are worth reading.
     async fn closest(&self, record: &Record, memory: usize) -> Result<Option<Record>> {
         let (build, earlier) = (&record.build, self.before(&record.build, MOST_CANDIDATES).await?);
         let mut ranked: Vec<&Build> = earlier.iter().collect();

@@ -50,7 +50,8 @@ impl<'a> Pairs<'a> {
         self.groups.contains_key(&*miss.label)
     }
 
-    /// Up to `most` of the candidates for a miss that haven't been handed out before. Their facts go to [`Self::learn`].
+    /// Up to `most` of the candidates for a miss that haven't been handed out before. Their facts go to
+    /// [`Self::learn`].
     pub fn unread(&mut self, miss: &Lookup, most: usize) -> Vec<&'a Lookup> {
         let Some(group) = self.groups.get_mut(&*miss.label) else { return Vec::new() };
         let unread: Vec<_> = group.actions[group.asked..].iter().take(most).copied().collect();

@@ -51,8 +51,8 @@ pub struct Record {
     places: HashMap<Digest, usize>,
 }
 
-/// `None` for a part that is missing, or that somebody else has put in its place. Describing a result, unlike looking it
-/// up, also finds one from before an invalidation, and doesn't renew it.
+/// `None` for a part that is missing, or that somebody else has put in its place. Describing a result, unlike looking
+/// it up, also finds one from before an invalidation, and doesn't renew it.
 fn parts<'a, T: Message + Default>(
     home: &'a SharedCache,
     writer: &'a str,

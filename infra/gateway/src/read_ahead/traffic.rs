@@ -1,5 +1,6 @@
 //! Shares out the process's bytes and bill among its builds. Most requests don't say which build they are for, so all
-//! that is moved or billed goes to the build with the latest lookup or write. For builds that overlap, it is an estimate.
+//! that is moved or billed goes to the build with the latest lookup or write. For builds that overlap, it is an
+//! estimate.
 
 use std::sync::{Arc, Weak};
 

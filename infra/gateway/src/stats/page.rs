@@ -64,7 +64,8 @@ fn page(report: &Report) -> Markup {
             nav { a href="builds" { "Builds" } " " a href="metrics" { "Metrics" } " " a href="stats.json" { "JSON" } }
         }
         @if report.failed_uploads.count > 0 {
-            p.wide.failed { (counted(report.failed_uploads.count, "upload")) " failed: " bdi { (report.failed_uploads.last_cause) } }
+            @let failed = &report.failed_uploads;
+            p.wide.failed { (counted(failed.count, "upload")) " failed: " bdi { (failed.last_cause) } }
         }
         (headlines(report))
         section.wide { h2 { "Hit rate by the minute" } (chart(report)) }

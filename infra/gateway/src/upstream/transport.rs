@@ -39,8 +39,8 @@ pub struct Https {
     link: Link,
 }
 
-/// HTTP/1.1 only, though AWS offers HTTP/2. That would put lookups on one connection with bulk bytes, and hold each upload
-/// to whatever window the other end grants in a round trip.
+/// HTTP/1.1 only, though AWS offers HTTP/2. That would put lookups on one connection with bulk bytes, and hold each
+/// upload to whatever window the other end grants in a round trip.
 fn new_pool() -> Result<Arc<Client>> {
     let builder = (Client::builder().user_agent(concat!("idlecache/", env!("CARGO_PKG_VERSION"))))
         .redirect(reqwest::redirect::Policy::none())

@@ -1,5 +1,5 @@
-//! Reads Bazel's compact execution log: a zstd stream of `ExecLogEntry` messages, as its `spawn.proto` has them from 7.4
-//! on. Only the fields that we use are declared.
+//! Reads Bazel's compact execution log: a zstd stream of `ExecLogEntry` messages, as its `spawn.proto` has them from
+//! 7.4 on. Only the fields that we use are declared.
 
 use std::collections::HashMap;
 use std::fs::File;
