@@ -28,23 +28,23 @@ ACTIONS = {
     "s3:PutPublicAccessBlock": "s3:PutBucketPublicAccessBlock",
     "s3:DeletePublicAccessBlock": "s3:PutBucketPublicAccessBlock",
 }
-NEEDS_NO_RIGHT = {"sts:GetCallerIdentity", "iam:GetUser"}
+NEEDS_NO_RIGHT = {"sts:GetCallerIdentity"}
 
 
-def action(line: str) -> str:
-    fields = {name: value.strip('"') for name, value in re.findall(r'([\w.]+)=("[^"]*"|\S+)', line)}
-    service = fields["rpc.service"].lower()
-    prefix = PREFIXES.get(service, service)
+def action(entry: str) -> str | None:
+    """Of a request or a reply in the log. A request with a package in it is cut short, and only its reply counts."""
+    fields = dict(re.findall(r'\b(rpc\.method|http\.method)="?((?:[\w ]+/)?\w+)', entry))
+    service, _, method = fields.get("rpc.method", "").partition("/")
+    prefix = PREFIXES.get(service.lower(), service.lower())
     # API Gateway's actions are the HTTP methods.
-    call = f"{prefix}:{fields['http.method' if prefix == 'apigateway' else 'rpc.method']}"
-    return ACTIONS.get(call, call)
+    name = fields.get("http.method") if prefix == "apigateway" else method
+    return ACTIONS.get(f"{prefix}:{name}", f"{prefix}:{name}") if name else None
 
 
 def main(policy: str, log: str) -> None:
     allowed = {name for statement in json.loads(Path(policy).read_text())["Statement"] for name in statement["Action"]}
     entries = re.split(r"\n(?=\d{4}-\d\d-\d\dT)", Path(log).read_text(errors="replace"))
-    requests = (re.sub(r"\n  \|.*", "", entry) for entry in entries if "HTTP Request Sent" in entry)
-    needed = {action(request) for request in requests} - NEEDS_NO_RIGHT
+    needed = set(filter(None, map(action, entries))) - NEEDS_NO_RIGHT
     if len(needed) < 50 or needed - allowed:
         sys.exit(f"of {len(needed)} actions, the policy lacks {sorted(needed - allowed)}")
     print(f"the policy allows all {len(needed)} actions; no call named {sorted(allowed - needed)}")
