@@ -22,11 +22,11 @@ TARGETS = {
     "hits": 1.5,
     "FindMissingBlobs": 1.5,
     "large read": 1,
-    "large write": 0.8,
+    "large write": 1,
     "serverless FindMissingBlobs": 5,
     "serverless cold build": 1,
     "serverless warm build": 1,
-    "serverless next version up": 4,
+    "serverless next version up": 3,
     "serverless next version down": 4,
 }
 BENCHMARK_ACTIONS = 1_000
