@@ -166,9 +166,12 @@ impl Run {
             self.listen.map_or_else(workspace::listen, server::listen).context("can't listen on loopback")?;
         let downloads = self.downloads.open(Some(HostPattern::any()))?;
         let outage = if self.strict { Outage::Fail } else { Outage::Warn };
-        let tool = Path::new(&self.command[0]).file_name().unwrap_or_default().to_string_lossy().into();
-        let recording = Recording::ForThisMachine { origin: origin::of_checkout().await, tool };
-        let recording = self.lookups.read_ahead.then_some(recording);
+        let recording = if self.lookups.read_ahead {
+            let tool = Path::new(&self.command[0]).file_name().unwrap_or_default().to_string_lossy().into();
+            Some(Recording::ForThisMachine { origin: origin::of_checkout().await, tool })
+        } else {
+            None
+        };
         let backend = self.storage.backend(Acting::AsItself, Tenant::Build, outage, recording).await?;
         let cache = backend.cache();
         let offer = Offer {
