@@ -35,7 +35,7 @@ pub const TEAM_KEYS: [&str; 9] = [
     "deltas",
 ];
 /// Only the user's own file may have these.
-pub const MACHINE_KEYS: [&str; 4] = ["dir", "max-size", "local-cache", "disk-cache-size"];
+pub const MACHINE_KEYS: [&str; 5] = ["dir", "max-size", "local-cache", "disk-cache-size", "share-commands"];
 const MAX_FILE: usize = 64 * KIB;
 
 #[derive(Clone)]

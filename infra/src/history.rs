@@ -12,6 +12,7 @@ use idlecache_shared::error::printable_json;
 use idlecache_shared::limits::MIB;
 use idlecache_shared::settings;
 
+use crate::origin;
 use crate::storage::Storage;
 
 /// A file explains this many of its builds at most.
@@ -89,7 +90,7 @@ impl Builds {
 
 #[derive(clap::Args)]
 pub struct Explain {
-    /// As `idlecache builds` names it, or Bazel's invocation id [default: this machine's last build]
+    /// As `idlecache builds` names it, or Bazel's invocation id [default: the last of this job, or else of this workspace]
     build: Option<String>,
 
     /// The build to compare it with [default: the closest earlier one of the same tool and platform]
@@ -100,7 +101,7 @@ pub struct Explain {
     #[arg(long)]
     all: bool,
 
-    /// Show the values of the variables that changed, which may be secrets
+    /// Show the values of the variables that changed, as far as this machine has them. They may be secrets
     #[arg(long)]
     show_values: bool,
 
@@ -115,9 +116,9 @@ pub struct Explain {
 impl Explain {
     pub async fn run(self) -> Result<()> {
         let history = self.storage.history().await?;
-        let build = match &self.build {
-            Some(name) => history.find(name).await?,
-            None => history.of_this_machine(1).await?.remove(0),
+        let (build, is_from_elsewhere) = match &self.build {
+            Some(name) => (history.find(name).await?, false),
+            None => history.last_build(origin::site()).await?,
         };
         let against = match &self.against {
             Some(name) => Some(history.find(name).await?),
@@ -129,7 +130,10 @@ impl Explain {
             detail: if self.show_values { Detail::Values } else { Detail::Arguments },
             is_hurried: false,
         };
-        let explanation = history.explain_fully(build, against, effort).await?;
+        let mut explanation = history.explain_fully(build, against, effort).await?;
+        if is_from_elsewhere {
+            explanation.notes.push("This workspace has no build, so this is the machine's last, from another.".into());
+        }
         let text = if self.json { printable_json(&explanation) } else { explanation.in_words() };
         Ok(std::io::stdout().write_all(text.as_bytes())?)
     }

@@ -122,8 +122,12 @@ enum Command {
         "idlecache invalidate --build 20270301-17",
     ))]
     Invalidate(Box<entries::Invalidate>),
-    /// Remove a blob and its copies for good, such as a leaked secret. On AWS it needs your own credentials
-    #[command(after_help = examples!("idlecache purge HASH --bucket BUCKET --table TABLE", "idlecache purge HASH --dir ~/cache"))]
+    /// Remove a blob and its copies for good, or a build's record, log and commands. On AWS it needs your own credentials
+    #[command(after_help = examples!(
+        "idlecache purge HASH --bucket BUCKET --table TABLE",
+        "idlecache purge HASH --dir ~/cache",
+        "idlecache purge --build 20270301-17 20270301-18",
+    ))]
     Purge(Box<entries::Purge>),
     /// Give Bazel this machine's token, as its credential helper
     #[command(after_help = examples!(
@@ -196,7 +200,7 @@ impl Command {
 
 fn main() -> ExitCode {
     allocator::prepare();
-    if let Some(code) = sidecar::stand_in::stand_in_for_bazel().or_else(run::act_as_witness) {
+    if let Some(code) = run::stand_in_for_bazel().or_else(run::act_as_witness) {
         return code;
     }
     environment::hide_blank_variables();

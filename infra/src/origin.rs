@@ -3,9 +3,12 @@
 use std::process::Stdio;
 
 use idlecache_gateway::build_records::record::{fingerprint, short};
-use idlecache_gateway::build_records::summary::{Origin, commit_mark};
+use idlecache_gateway::build_records::summary::{Origin, Site, commit_mark};
 use idlecache_shared::timeouts;
 use tokio::process::Command;
+
+use crate::job;
+use crate::sidecar::{workspace, workspace_root};
 
 /// The variables of GitHub Actions, GitLab CI, Buildkite, CircleCI, CodeBuild and Jenkins. The first that is set
 /// counts.
@@ -28,6 +31,18 @@ const COMMIT: [&str; 6] = [
     "GIT_COMMIT",
 ];
 const LINK: [&str; 5] = ["CI_JOB_URL", "BUILDKITE_BUILD_URL", "CIRCLE_BUILD_URL", "CODEBUILD_BUILD_URL", "BUILD_URL"];
+/// Together they tell a job from the others on its runner. GitHub's jobs of one matrix differ only in their runner.
+const CI_JOB: [&str; 9] = [
+    "GITHUB_RUN_ID",
+    "GITHUB_RUN_ATTEMPT",
+    "GITHUB_JOB",
+    "RUNNER_NAME",
+    "CI_JOB_ID",
+    "BUILDKITE_JOB_ID",
+    "CIRCLE_WORKFLOW_JOB_ID",
+    "CODEBUILD_BUILD_ID",
+    "BUILD_TAG",
+];
 /// How many commits a build notes, so that it can be compared with a build of the nearest.
 const ANCESTORS: &str = "--max-count=64";
 const LINK_BYTES: usize = 500;
@@ -47,6 +62,17 @@ pub fn platform() -> String {
     format!("{}-{}", std::env::consts::OS, std::env::consts::ARCH)
 }
 
+/// Where on its machine this process runs.
+pub fn site() -> Site {
+    let ci_job = Vec::from_iter(CI_JOB.iter().filter_map(variable));
+    let workspace = workspace_root().unwrap_or_else(workspace::top);
+    Site {
+        job: job::VARIABLES.iter().find_map(variable).map_or(0, |folder| fingerprint([folder])),
+        ci_job: if ci_job.is_empty() { 0 } else { fingerprint(ci_job) },
+        workspace: fingerprint([workspace.as_os_str().as_encoded_bytes()]),
+    }
+}
+
 /// Of the CI job that this process is part of, if it is.
 pub fn of_job() -> Origin {
     let github = match ["GITHUB_SERVER_URL", "GITHUB_REPOSITORY", "GITHUB_RUN_ID"].each_ref().map(variable) {
@@ -61,7 +87,7 @@ pub fn of_job() -> Origin {
 
 /// The same, with what the job doesn't say taken from the working directory's repository.
 pub async fn of_checkout() -> Origin {
-    let mut origin = of_job();
+    let mut origin = Origin { site: site(), ..of_job() };
     let (commits, branch) =
         tokio::join!(git(&["rev-list", ANCESTORS, "HEAD", "--"]), git(&["symbolic-ref", "--quiet", "--short", "HEAD"]));
     origin.ancestors = commits.lines().filter_map(commit_mark).collect();

@@ -52,6 +52,9 @@ pub struct Serve {
     lookups: Lookups,
 
     #[command(flatten)]
+    commands: ShareCommands,
+
+    #[command(flatten)]
     downloads: CacheDownloads,
 
     #[command(flatten)]
@@ -72,6 +75,13 @@ pub struct Lookups {
     #[arg(long, env = "IDLECACHE_READ_AHEAD", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "true", default_missing_value = "true")]
     pub read_ahead: bool,
+}
+
+#[derive(clap::Args)]
+pub struct ShareCommands {
+    /// Store the arguments and variables of actions in the cache, where every reader can see them. An executor needs that
+    #[arg(long, env = "IDLECACHE_SHARE_COMMANDS", switch())]
+    pub share_commands: bool,
 }
 
 #[derive(clap::Args)]
@@ -112,7 +122,7 @@ impl Serve {
         let acting =
             if self.require_auth && !self.allow_anonymous_reads { Acting::OnlyForCallers } else { Acting::AsItself };
         let (reads_ahead, origin) = (self.lookups.read_ahead, (!is_shared).then(origin::of_job));
-        let recording = Recording { reads_ahead, origin, tool: String::new(), awaits_logs: false, command: None };
+        let recording = Recording { reads_ahead, origin, tool: String::new(), awaits_ends: false, command: None };
         let backend =
             self.storage.backend(self.storage.open_as(acting, Tenant::Server, Outage::Warn).await?, recording);
         let own = (!self.require_auth).then(|| backend.cache().admin.caller());
@@ -121,7 +131,7 @@ impl Serve {
         let services = Services::new(backend.cache(), self.lookups.ensure_outputs_present);
         // Callers with tokens of their own name their instances themselves.
         let services = if self.require_auth { services } else { services.within_own_scope() };
-        let site = self.storage.site(&backend, services.clone(), downloads)?;
+        let site = self.storage.site(&backend, services.clone(), downloads, self.commands.share_commands)?;
         let router = if self.require_auth {
             server::guarded(site, backend.clone(), self.oidc_rules.unwrap_or_default(), self.allow_anonymous_reads)
         } else {

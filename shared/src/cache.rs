@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use idlecache_proto::reapi::RequestMetadata;
 
 use crate::access::Caller;
@@ -29,6 +30,7 @@ pub struct Cache {
     pub writes: Arc<dyn BlobWrites>,
     pub results: Arc<dyn ActionResults>,
     pub admin: Arc<dyn Administration>,
+    pub diversion: Option<Arc<dyn Diversion>>,
 }
 
 /// How hard to look before calling a blob present.
@@ -65,6 +67,25 @@ pub struct ClientWrite<'a> {
     pub caller: &'a Caller,
     /// What the client says about its build.
     pub build: RequestMetadata,
+    /// If the server has kept it out of the cache.
+    pub command: Option<UploadedCommand>,
+}
+
+/// What an action runs: its `Action` message and its `Command` message, as a client has uploaded them.
+#[derive(Clone, prost::Message)]
+pub struct UploadedCommand {
+    #[prost(bytes = "bytes", tag = "1")]
+    pub action: Bytes,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub command: Bytes,
+}
+
+/// What a cache can use to save time, and is free to ignore.
+pub enum UploadHint<'a> {
+    /// These chunks are stored, and start a blob whose map will follow.
+    MapFollows(&'a [Digest]),
+    /// These blobs were reported missing, and won't be sent.
+    NotComing(&'a [Digest]),
 }
 
 /// The stamp of an instance's last invalidation. `None` if it has had none that a stored result can predate.
@@ -155,14 +176,24 @@ pub trait BlobWrites: Send + Sync + 'static {
         self.put_blobs(chunks).await
     }
 
-    /// A hint that these chunks are stored, and start a blob whose map will follow.
-    async fn expect_map(&self, _start: &[Digest]) {}
+    async fn hint(&self, _hint: UploadHint<'_>) {}
 
     /// Stores a large blob whose chunks were just stored.
     async fn put_map(&self, map: VerifiedMap) -> Result<()>;
 
     /// Stores the blob if the chunks are present and concatenate to it. A retry carries on where the last try ended.
     async fn splice(&self, map: ChunkMap) -> Result<()>;
+}
+
+/// Takes large blobs in place of [`BlobWrites`]. Only a blob's first bytes show what it is, so the decision is made
+/// before any of its chunks is stored.
+#[async_trait]
+pub trait Diversion: Send + Sync + 'static {
+    fn takes(&self, start: &[u8]) -> bool;
+
+    async fn take_chunks(&self, chunks: Vec<Blob>) -> Result<()>;
+
+    async fn take_map(&self, map: VerifiedMap) -> Result<()>;
 }
 
 #[async_trait]

@@ -55,7 +55,10 @@ impl World {
                 hits += 1;
             } else {
                 let result = ActionResult::new(HashFn::Sha256, Default::default()).unwrap().written_by(build.clone());
-                results.update(ClientWrite { key, result, caller, build: client.clone() }).await.unwrap();
+                results
+                    .update(ClientWrite { key, result, caller, build: client.clone(), command: None })
+                    .await
+                    .unwrap();
             }
         }
         hits
@@ -72,7 +75,7 @@ impl World {
     }
 
     fn history(&self) -> History {
-        History { cache: self.cache.clone(), own_store: None, machine: None }
+        History::of(self.cache.clone())
     }
 
     async fn listed(&self, most: usize) -> Vec<Build> {

@@ -71,7 +71,7 @@ impl World {
     fn new() -> Self {
         let (store, clock) = (MemoryStore::with_retention(RETENTION), TestClock::new());
         let cache = Engine::new(store.stores(), clock.clone(), Billing::PerRequest, 64 * KIB).as_cache();
-        Self { history: History { cache: cache.clone(), own_store: None, machine: None }, store, clock, cache }
+        Self { history: History::of(cache.clone()), store, clock, cache }
     }
 
     async fn put(&self, id: Option<BuildId>, writer: &str, summary: Summary) -> BuildId {
@@ -103,21 +103,18 @@ impl World {
                     ActionResult::new(HashFn::Sha256, reapi::ActionResult { output_files, ..Default::default() })
                         .unwrap();
                 cache.writes.put_blobs(vec![action, command, content]).await.unwrap();
-                cache.results.update(ClientWrite { key, result, caller, build }).await.unwrap();
+                cache.results.update(ClientWrite { key, result, caller, build, command: None }).await.unwrap();
             }
         }
         if let Some(log) = log.map(blob) {
-            read_ahead
-                .recorders
-                .attach_log(&id, async |cache| cache.writes.put_blobs(vec![log.clone()]).await.map(|()| log.digest()))
-                .await
-                .unwrap();
+            self.cache.writes.put_blobs(vec![log.clone()]).await.unwrap();
+            read_ahead.recorders.named()[0].attach_log(log.digest());
         }
         read_ahead.recorders.finish().await;
     }
 
     async fn explain(&self, effort: Effort) -> Explanation {
-        self.history.explain(self.history.of_this_machine(1).await.unwrap().remove(0), None, effort).await.unwrap()
+        self.history.explain(self.history.last_build(Default::default()).await.unwrap().0, None, effort).await.unwrap()
     }
 }
 
@@ -169,7 +166,7 @@ async fn a_sample_has_the_first_miss_and_its_counts_add_up() {
 async fn a_record_that_lies_costs_little_and_is_called_incomplete() {
     let world = World::new();
     world.build(&chain(20, "one"), None).await;
-    let honest = world.history.of_this_machine(1).await.unwrap().remove(0);
+    let honest = world.history.last_build(Default::default()).await.unwrap().0;
     let too_large = world.history.record(honest.clone(), 4 * KIB).await.unwrap();
     assert!(!too_large.is_whole && too_large.lookups.len() < 20);
 
@@ -237,7 +234,7 @@ async fn a_history_of_format_1_is_read() {
     let text = world.explain(Effort::LIGHT).await.in_words();
     assert!(text.contains("3 misses: the input source.c changed (1 first, and 2 that follow)"), "{text}");
     let record =
-        world.history.record(world.history.of_this_machine(1).await.unwrap().remove(0), 1 << 20).await.unwrap();
+        world.history.record(world.history.last_build(Default::default()).await.unwrap().0, 1 << 20).await.unwrap();
     assert!(record.is_whole && record.writes.len() == 3 && record.writes.contains_key(&last));
     let lookup = Lookup::new(ActionKey::at(instance(), last), true);
     assert!(matches!(world.cache.results.get_results(&[lookup]).await.unwrap()[0], Err(Error::Invalidated(_))));

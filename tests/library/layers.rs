@@ -14,7 +14,7 @@ const LAYERS: [(&str, &str); 2] = [
     (
         "infra/gateway/src",
         "files breaker limiter guarded embedded side_store token_folder early_blobs upstream directories build_records \
-         read_ahead backend assets http_cache stats history server",
+         withholding read_ahead backend assets http_cache stats history server",
     ),
 ];
 

@@ -130,7 +130,7 @@ async fn results_that_a_build_stored_without_looking_them_up_are_read_ahead_too(
     for action in (0..1000).step_by(2) {
         cold.run([action], false).await;
         let build = RequestMetadata { tool_invocation_id: "build".into(), ..Default::default() };
-        let write = ClientWrite { key: key(action + 1), result: result(action + 1, 0), caller, build };
+        let write = ClientWrite { key: key(action + 1), result: result(action + 1, 0), caller, build, command: None };
         cold.cache.results.update(write).await.unwrap();
     }
     cold.read_ahead.recorders.finish().await;

@@ -19,6 +19,7 @@ pub mod side_store;
 pub mod stats;
 pub mod token_folder;
 pub mod upstream;
+pub mod withholding;
 
 #[cfg(test)]
 #[path = "../../../tests/support/mod.rs"]

@@ -2,11 +2,12 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
-use idlecache_gateway::history::{Traced, Wanted};
-use idlecache_shared::cache::{Content, Description, SharedCache, Subject};
+use idlecache_gateway::history::{Finder, Traced, Wanted};
+use idlecache_shared::cache::{Description, SharedCache, Subject};
 use idlecache_shared::content::{ActionKey, Digest, HashFn, Hasher};
 use idlecache_shared::error::{Error, printable_json, quoted};
 use idlecache_shared::limits::MIB;
@@ -14,10 +15,10 @@ use idlecache_shared::limits::MIB;
 use super::rows::{Rows, as_json, as_text, rows, writing_build};
 use super::{InstanceName, Named, command, open, tool_keys};
 use crate::history::MEMORY;
+use crate::origin;
 use crate::storage::Storage;
 
-/// An incremental build looks up only what has changed, so an output may be from an earlier one.
-const MOST_BUILDS: usize = 20;
+const WHY_NO_COMMAND: &str = "not every client uploads one, and its outline expires with the record of its build";
 
 #[derive(clap::Args)]
 pub struct Inspect {
@@ -25,11 +26,11 @@ pub struct Inspect {
     #[arg(value_name = "WHAT")]
     digest: String,
 
-    /// For a label or a file, the build to look in [default: the latest of this machine's that has it]
+    /// For a label or a file, the build to look in [default: the latest that has it, of this workspace if it has one]
     #[arg(long, value_name = "BUILD")]
     build: Option<String>,
 
-    /// Also show an action's command. This reads it, and so counts as a use
+    /// Also show an action's command: in full on the machine that ran it, and elsewhere its outline
     #[arg(long)]
     command: bool,
 
@@ -64,19 +65,27 @@ impl Inspect {
 
     /// An action is often a blob too, so both may show.
     async fn show_digest(&self, hash: Digest) -> Result<()> {
-        let (cache, instance) = (open(&self.storage).await?, self.name.instance.as_str());
-        let mut sections = Vec::new();
+        let (history, instance) = (self.storage.history().await?, self.name.instance.as_str());
+        let (mut sections, mut action) = (Vec::new(), hash);
         for subject in [Subject::Result(ActionKey::new(instance, hash)?), Subject::Blob(hash)] {
-            match cache.admin.describe(subject).await {
+            match history.cache.admin.describe(subject).await {
                 Err(Error::NotFound(_)) => {}
-                found => sections.push(self.section(&cache, hash, instance, found).await?),
+                found => {
+                    action = found.as_ref().map_or(action, |description| description.digest);
+                    sections.push(self.section(&history.cache, hash, instance, found).await?);
+                }
             }
         }
         let (hex, place) = (hash.hex(), self.storage.place());
-        ensure!(!sections.is_empty(), "{place} has no blob {hex}, and no result for it in the instance {instance:?}");
+        let Some(last) = sections.last_mut() else {
+            bail!("{place} has no blob {hex}, and no result for it in the instance {instance:?}");
+        };
+        let finder = Finder::in_instance(&history, Some(self.name.instance.clone()), 1);
+        let command = if self.command { command::rows(finder, action, self.show_values).await? } else { Rows::new() };
+        let lacks_command = self.command && command.is_empty();
+        last.extend(command);
         self.print(&sections)?;
-        let has_command = sections.iter().flatten().any(|(name, _)| *name == "command");
-        ensure!(has_command || !self.command, "{place} has no Action message {hex}; not every client uploads one");
+        ensure!(!lacks_command, "{place} knows no command of {hex}; {WHY_NO_COMMAND}");
         Ok(())
     }
 
@@ -98,30 +107,29 @@ impl Inspect {
         let history = self.storage.history().await?;
         let builds = match &self.build {
             Some(name) => vec![history.find(name).await?],
-            None => history.of_this_machine(MOST_BUILDS).await?,
+            None => history.builds_to_trace(wanted, origin::site().workspace).await?,
         };
-        let (name, count) = (builds[0].name, builds.len());
-        for build in builds {
-            let (record, mut sections) = (history.record(build, MEMORY).await?, Vec::new());
-            for Traced { action, label, was_a_hit, instance, result, is_replaced } in
-                history.trace(&record, wanted).await?
-            {
-                let usage = format!("{}, as {}", record.build.name, if was_a_hit { "a hit" } else { "its own result" });
-                let mut rows = vec![("target", label), ("used by", usage)];
-                rows.extend(is_replaced.then(|| ("replaced", "since then, by this result with other outputs".into())));
-                rows.extend(self.section(&history.cache, action, instance.as_str(), result).await?);
-                if self.command {
-                    rows.extend(command::rows(&history.cache, action, self.show_values).await?);
-                }
-                sections.push(rows);
+        let searched = match &builds[..] {
+            [build] if self.build.is_some() => format!("the build {}", build.name),
+            _ => "this machine's builds".into(),
+        };
+        let Some((record, found)) = history.trace(builds, wanted, MEMORY).await? else {
+            bail!("no result of {searched} has {}; name another build with --build", quoted(self.digest.trim()));
+        };
+        let mut sections = Vec::new();
+        for Traced { action, label, was_a_hit, instance, result, is_replaced } in found {
+            let usage = format!("{}, as {}", record.build.name, if was_a_hit { "a hit" } else { "its own result" });
+            let mut rows = vec![("target", label), ("used by", usage)];
+            rows.extend(is_replaced.then(|| ("replaced", "since then, by this result with other outputs".into())));
+            rows.extend(self.section(&history.cache, action, instance.as_str(), result).await?);
+            if self.command {
+                let command = command::rows(Finder::new(&history, vec![&record], 1), action, self.show_values).await?;
+                rows.extend(command.is_empty().then(|| ("command", format!("not known; {WHY_NO_COMMAND}"))));
+                rows.extend(command);
             }
-            if !sections.is_empty() {
-                return self.print(&sections);
-            }
+            sections.push(rows);
         }
-        let searched =
-            if count == 1 { format!("the build {name}") } else { format!("this machine's last {count} builds") };
-        bail!("no result of {searched} has {}; name another build with --build", quoted(self.digest.trim()))
+        self.print(&sections)
     }
 
     async fn section(
@@ -139,11 +147,7 @@ impl Inspect {
             Err(Error::NotFound(_)) => return Ok(gone(("expired", "or never stored"))),
             found => found?,
         };
-        let mut rows = rows(&description, instance, writing_build(cache, &description).await?);
-        if self.command && !matches!(description.content, Content::Result { .. }) {
-            rows.extend(command::rows(cache, description.digest, self.show_values).await?);
-        }
-        Ok(rows)
+        Ok(rows(&description, instance, writing_build(cache, &description).await?))
     }
 
     fn print(&self, sections: &[Rows]) -> Result<()> {
@@ -176,5 +180,6 @@ fn output_file(file: &Path) -> Option<Wanted> {
         below.map(|it| it.join("/")),
         Vec::from_iter(HashFn::ALL.into_iter().filter(|_| file.is_file()).filter_map(hash)),
     );
-    (path.is_some() || !hashes.is_empty()).then_some(Wanted::File { path, hashes })
+    let changed = file.metadata().ok().and_then(|it| it.ctime().try_into().ok());
+    (path.is_some() || !hashes.is_empty()).then_some(Wanted::File { path, hashes, changed })
 }

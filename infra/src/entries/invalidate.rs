@@ -63,10 +63,8 @@ impl Invalidate {
             && !is_set("CI")
             && std::io::stdin().is_terminal()
             && std::io::stderr().is_terminal();
-        let (history, filter) = (
-            History { cache: cache.clone(), own_store: None, machine: None },
-            Filter { instance: Some(instance.clone()), ..Filter::default() },
-        );
+        let (history, filter) =
+            (History::of(cache.clone()), Filter { instance: Some(instance.clone()), ..Filter::default() });
         let most = if asks || self.dry_run { MOST_BUILDS } else { 1 };
         // Without a history, there is nothing to go by.
         match tokio::time::timeout(idlecache_shared::timeouts::SLOW, history.list(&filter, most)).await {

@@ -6,6 +6,7 @@ mod inspect;
 mod invalidate;
 mod invalidate_build;
 mod purge;
+mod purge_builds;
 mod rows;
 mod tool_keys;
 

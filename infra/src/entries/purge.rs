@@ -11,7 +11,7 @@ use idlecache_shared::engine::Purged;
 use idlecache_shared::error::{optional, quoted};
 use idlecache_shared::transfer::{Lease, Reader};
 
-use super::{InstanceName, Named, tool_keys};
+use super::{InstanceName, Named, purge_builds, tool_keys};
 use crate::storage::Storage;
 
 const OUT_OF_REACH: &str = "\
@@ -24,8 +24,12 @@ It can't reach these, so treat a secret as leaked:
 #[derive(clap::Args)]
 pub struct Purge {
     /// A blob's HASH or HASH/SIZE, with blake3/ in front if it is not SHA-256; or the key that Turborepo, Nx, Gradle or ccache shows
-    #[arg(value_name = "HASH")]
-    blob: String,
+    #[arg(value_name = "HASH", required_unless_present = "build", conflicts_with = "build")]
+    blob: Option<String>,
+
+    /// Remove these builds' records, execution logs and commands instead. Their results stay
+    #[arg(long, value_name = "BUILD", num_args = 1..)]
+    build: Vec<String>,
 
     #[command(flatten)]
     name: InstanceName,
@@ -36,9 +40,10 @@ pub struct Purge {
 
 impl Purge {
     pub async fn run(self) -> Result<()> {
+        let Some(typed) = &self.blob else { return purge_builds::run(&self.storage, &self.build).await };
         let ((engine, store), place) = (self.storage.open_to_erase().await?, self.storage.place());
         let (cache, mut blobs) = (engine.as_cache(), Vec::new());
-        for blob in self.blobs(&cache).await? {
+        for blob in self.blobs(&cache, typed).await? {
             ensure!(!blob.with_size(0).is_empty_blob(), "that is the empty blob, which is never stored");
             blobs.push(blob);
             blobs.extend(by_every_function(&cache, blob).await.unwrap_or_default());
@@ -73,20 +78,20 @@ impl Purge {
         Ok(std::io::stdout().write_all(text.as_bytes())?)
     }
 
-    async fn blobs(&self, cache: &SharedCache) -> Result<Vec<Digest>> {
-        let cause = match Named::parse(&self.blob) {
+    async fn blobs(&self, cache: &SharedCache, typed: &str) -> Result<Vec<Digest>> {
+        let cause = match Named::parse(typed) {
             Ok(Named { hash, .. }) => return Ok(vec![hash]),
             Err(cause) => cause,
         };
         let mut blobs = Vec::new();
-        for key in tool_keys::find(cache, &self.name.instance, &self.blob).await? {
+        for key in tool_keys::find(cache, &self.name.instance, typed).await? {
             if let Some(Content::Result { result, .. }) =
                 optional(cache.admin.describe(Subject::Result(key)).await)?.map(|it| it.content)
             {
                 blobs.extend(result.blobs());
             }
         }
-        let (text, instance) = (quoted(self.blob.trim()), self.name.instance.as_str());
+        let (text, instance) = (quoted(typed.trim()), self.name.instance.as_str());
         ensure!(
             !blobs.is_empty(),
             "{text} is no digest ({cause}), and no key of a tool's entry in the instance {instance:?}"

@@ -20,6 +20,8 @@ use crate::sidecar::{Flags, ToolFlags, Variables, lines_of, say, summary};
 
 /// Set only for the process in the background. It names the job's folder.
 const SERVES: &str = "IDLECACHE_SERVES_JOB";
+/// The first of them that is set names the job that a process is part of.
+pub const VARIABLES: [&str; 2] = [SERVES, folder::VARIABLE];
 
 #[derive(clap::Args)]
 pub struct Start {

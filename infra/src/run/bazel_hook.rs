@@ -2,17 +2,16 @@
 //! network, says nothing unless something is wrong, and has Bazel keep results on this machine.
 
 use std::ffi::OsString;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use idlecache_shared::content::Instance;
 use idlecache_shared::settings;
 
 use super::child::{self, Ending, Signals};
+use super::in_job;
 use crate::environment::blank_variables;
-use crate::inherited;
 use crate::sidecar::bazel::{Call, ask_version};
 use crate::sidecar::{Flags, LocalResults, Memory, Offer, Opening, Plan, Sidecar, name_for, say, summary};
 
@@ -43,7 +42,7 @@ impl BazelHook {
         self.flags.prepare();
         let call = Call::after_wrapper(&self.command);
         if let Some(offer) = inherited {
-            return self.become_bazel(self.arguments(&call, &offer));
+            return in_job::run(self.bazel(), &self.command, offer, |offer| self.arguments(&call, offer)).await;
         }
         let instance = call.own_instance(self.flags.name.instance.as_str()).and_then(|name| Instance::new(&name).ok());
         let folder = self.disk_cache(instance.as_ref()).filter(|_| !call.has_own_disk_cache());
@@ -80,9 +79,8 @@ impl BazelHook {
         sidecar.note_exit(ending.as_number());
         let finish = async {
             let builds = sidecar.stop().await;
-            // Without a log, a reader's misses can't be explained. A small build isn't worth the wait.
-            let is_worth_it =
-                sidecar.offer.logs.is_some() && sidecar.report().lookups.misses() >= LEAST_MISSES_TO_EXPLAIN;
+            // Only somebody who has asked for explanations is kept waiting for one, and not after a small build.
+            let is_worth_it = sidecar.offer.explains && sidecar.report().lookups.misses() >= LEAST_MISSES_TO_EXPLAIN;
             if is_worth_it { sidecar.main_cause(builds).await } else { None }
         };
         signals.unless_fatal(finish, &mut ending).await.flatten().iter().for_each(|cause| say(cause));
@@ -99,8 +97,7 @@ impl BazelHook {
     }
 
     fn become_bazel(&self, arguments: Vec<OsString>) -> Result<Ending> {
-        let cause = inherited::restore(self.bazel().args(arguments)).exec();
-        Err(cause).with_context(|| format!("can't run {}", self.command[0].display()))
+        in_job::become_bazel(self.bazel().args(arguments))
     }
 
     fn arguments(&self, call: &Call, offer: &Offer) -> Vec<OsString> {

@@ -2,6 +2,7 @@
 
 mod bazel_hook;
 mod child;
+mod in_job;
 mod witness;
 
 use std::ffi::OsString;
@@ -12,6 +13,7 @@ use tokio::process::Command;
 pub use self::bazel_hook::BazelHook;
 pub use self::child::Ending;
 use self::child::Signals;
+pub use self::in_job::stand_in_for_bazel;
 pub use self::witness::act_as_witness;
 use crate::environment::blank_variables;
 use crate::sidecar::{Flags, Offer, Plan, Sidecar, ToolFlags, Tools, bazel, stand_in, summary};

@@ -10,6 +10,7 @@ use super::bazelrc::Options;
 use super::execution_log;
 use super::notices::say;
 use super::offer::Offer;
+use super::reports::COMMAND_HEADER;
 use crate::serve::REPOSITORY_CACHE;
 
 const BUILDING: [&str; 8] = ["build", "test", "run", "coverage", "aquery", "cquery", "mobile-install", "print_action"];
@@ -93,10 +94,18 @@ impl<'a> Call<'a> {
                 options.setting(verb, REMOTE_CACHE).is_some_and(|it| it.is_asked_for && it.value.starts_with("http"));
             let mut flags = flags(version, builds, offer);
             flags.retain(|flag| !is_http || !flag.contains("downloader"));
-            match offer.logs.as_ref().filter(|_| builds) {
-                Some(folder) if version >= Some([7, 4, 0]) => flags.extend(execution_log::flag(options, folder)),
-                Some(_) => say("warning: --explain has no effect, since it needs a release of Bazel from 7.4 on"),
-                None => {}
+            match offer
+                .logs
+                .as_ref()
+                .filter(|_| builds && (offer.explains || !execution_log::is_risky(&command[0], options)))
+            {
+                Some(folder) if version >= Some([7, 4, 0]) => {
+                    flags.extend(execution_log::flag(options, folder, offer.explains))
+                }
+                Some(_) if offer.explains => {
+                    say("warning: --explain has no effect, since it needs a release of Bazel from 7.4 on")
+                }
+                _ => {}
             }
             if offer.downloads && version < Some([7, 0, 0]) {
                 say("warning: --cache-downloads has no effect, since it needs a release of Bazel from 7 on");
@@ -191,6 +200,7 @@ pub fn basic_flags(offer: &Offer) -> Vec<String> {
     let flags = [
         Some(format!("{REMOTE_CACHE}=grpc://{}", offer.address)),
         offer.secret.as_ref().map(|secret| format!("--remote_header={SECRET_HEADER}={secret}")),
+        offer.command_id.map(|id| format!("--remote_header={COMMAND_HEADER}={id}")),
         (!offer.instance.is_empty()).then(|| format!("{INSTANCE}={}", offer.instance)),
         (!offer.may_write).then(|| "--noremote_upload_local_results".into()),
     ];

@@ -118,6 +118,11 @@ impl Options {
         self.wrapper.iter().any(|word| word.contains(flag)).then(|| format!("in {WRAPPER}"))
     }
 
+    /// Whether the command has yet to pass a wrapper that is not our hook.
+    pub fn has_foreign_wrapper(&self) -> bool {
+        !self.wrapper.is_empty() && self.wrapper_mentions("bazel-hook").is_none()
+    }
+
     /// `verb` is the place of that in the command.
     pub fn setting(&self, verb: usize, flag: &str) -> Option<Setting> {
         let inherited: &[&str] = match self.command.get(verb)?.as_str() {

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use idlecache_gateway::build_records::CommandLine;
 use idlecache_gateway::build_records::summary::MOST_TARGETS;
+use idlecache_gateway::build_records::words::{HIDDEN, flag_name};
 
 /// Their plain words are verbs and targets. Those of any other program may be anything.
 const BUILD_TOOLS: [&str; 17] = [
@@ -15,7 +16,6 @@ const BUILD_TOOLS: [&str; 17] = [
 /// The flags whose values are kept.
 const HARMLESS: [&str; 7] = ["--config", "-c", "--compilation_mode", "--cpu", "--platforms", "-j", "--jobs"];
 const LONGEST: usize = 300;
-const HIDDEN: &str = "…";
 
 pub fn of(command: &[OsString]) -> CommandLine {
     let Some((program, arguments)) = command.split_first() else { return CommandLine::default() };
@@ -69,15 +69,10 @@ fn is_target(word: &str) -> bool {
             || word.starts_with('@') && word.contains("//"))
 }
 
-/// A flag without its value. A short one may have that right after its letter.
+/// A flag without its value, unless that is harmless.
 fn flag(word: &str) -> Option<String> {
-    Some(match word.split_once('=') {
-        _ if !word.starts_with('-') => return None,
-        Some((name, value)) if HARMLESS.contains(&name) && is_name(value) => word.into(),
-        _ if !word.starts_with("--") => format!("{word:.2}{}", if word.len() > 2 { HIDDEN } else { "" }),
-        Some((name, _)) => format!("{}={HIDDEN}", Some(name).filter(|it| is_name(it))?),
-        None => Some(word).filter(|it| is_name(it))?.into(),
-    })
+    let is_harmless = word.split_once('=').is_some_and(|(name, value)| HARMLESS.contains(&name) && is_name(value));
+    if is_harmless { Some(word.into()) } else { flag_name(word) }
 }
 
 #[cfg(test)]

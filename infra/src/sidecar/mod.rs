@@ -3,12 +3,13 @@
 
 pub mod bazel;
 mod bazelrc;
-mod command_line;
+pub mod command_line;
 mod contact;
 mod execution_log;
 mod memory;
 mod notices;
 mod offer;
+pub mod reports;
 pub mod stand_in;
 pub mod summary;
 mod tools;
@@ -20,7 +21,7 @@ use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::builder::BoolishValueParser;
@@ -35,26 +36,27 @@ use idlecache_shared::access::Rights;
 use idlecache_shared::service::Services;
 use idlecache_shared::settings;
 use parking_lot::Mutex;
-use tempfile::TempDir;
 
 pub use self::bazelrc::workspace_root;
 use self::contact::Contact;
 pub use self::contact::{LocalResults, Opening};
+use self::execution_log::Logs;
 pub use self::memory::{Memory, name_for};
 pub use self::notices::say;
 pub use self::offer::Offer;
+use self::reports::Reports;
 pub use self::tools::{ToolFlags, Tools, Variables, lines_of};
 pub use self::uploading::Uploading;
 use crate::config::Switch;
 use crate::deployment::Acting;
 use crate::entries::InstanceName;
 use crate::origin;
-use crate::serve::{CacheDownloads, Lookups};
+use crate::serve::{CacheDownloads, Lookups, ShareCommands};
 use crate::storage::{Recording, Storage};
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// Also record Bazel's execution log, from which `idlecache explain` can name the files that changed
+    /// Also store Bazel's execution log, from which `idlecache explain` can name the files that changed
     #[arg(long, env = "IDLECACHE_EXPLAIN", switch())]
     explain: bool,
 
@@ -65,6 +67,9 @@ pub struct Flags {
     /// Also write the summary to this file, as the JSON of `idlecache stats`
     #[arg(long, env = "IDLECACHE_SUMMARY_JSON", value_name = "FILE", value_parser = settings::path)]
     pub summary_json: Option<PathBuf>,
+
+    #[command(flatten)]
+    commands: ShareCommands,
 
     #[command(flatten)]
     downloads: CacheDownloads,
@@ -97,13 +102,12 @@ pub struct Sidecar {
     /// `None` once it is stopping.
     server: Option<Server>,
     backend: Arc<Backend>,
-    machine: Option<u64>,
+    history: History,
     stats: Arc<Stats>,
     contact: Option<Contact>,
     began: Instant,
     last_call: Arc<Mutex<Instant>>,
-    /// The folder for execution logs, and when the first could have been written.
-    logs: Option<(TempDir, SystemTime)>,
+    logs: Option<Arc<Logs>>,
 }
 
 impl Flags {
@@ -144,18 +148,20 @@ impl Sidecar {
         let origin = async { if storage.keeps_history() { Some(origin::of_checkout().await) } else { None } };
         let (opened, origin) = tokio::join!(open, origin);
         let (opened, contact) = opened?;
-        let logs = (flags.explain && storage.keeps_history()).then(TempDir::new).and_then(Result::ok);
+        let (explains, is_job) = (flags.explain && storage.keeps_history(), command.is_empty());
         let line = command_line::of(&command);
         let tool = line.text.split(' ').next().unwrap_or_default().to_owned();
         let recording = Recording {
             reads_ahead: flags.lookups.read_ahead,
             origin,
             tool,
-            awaits_logs: logs.is_some(),
+            awaits_ends: explains || is_job,
             command: Some(line),
         };
         let backend = storage.backend(opened, recording);
-        let cache = backend.cache();
+        let (cache, shares_commands) = (backend.cache(), flags.commands.share_commands);
+        let wants_logs = explains || backend.own_store().is_some();
+        let logs = wants_logs.then(|| Logs::create(explains, shares_commands)).flatten().map(Arc::new);
         // Bazel might keep no result on its own disk that it fails to upload.
         let is_cut_off = is_hook && contact.as_ref().is_some_and(Contact::is_down);
         let offer = Offer {
@@ -164,27 +170,23 @@ impl Sidecar {
             may_write: cache.admin.caller().rights == Rights::Write && !is_cut_off,
             downloads: downloads.is_some(),
             logs: logs.as_ref().map(|logs| logs.path().to_owned()),
+            explains,
+            takes_reports: is_job && backend.recorders.is_some(),
             ..flags.offer_without_server()
         };
         let services = Services::new(cache, flags.lookups.ensure_outputs_present).within_own_scope();
-        let site = storage.site(&backend, services.clone(), downloads)?;
+        let site = storage.site(&backend, services.clone(), downloads, shares_commands)?;
         let (stats, last_call) = (site.stats.clone(), Arc::new(Mutex::new(Instant::now())));
-        let router = noting_calls(server::router(site, &backend, backend.storage.cache()), last_call.clone());
+        let mut router = server::router(site, &backend, backend.storage.cache());
+        if let Some(recorders) = backend.recorders.clone().filter(|_| is_job) {
+            let reports = Reports::new(recorders, backend.storage.cache(), flags.name.instance.clone(), logs.clone());
+            router = reports.in_front_of(router);
+        }
+        let router = noting_calls(router, last_call.clone());
         let router = offer.secret.iter().fold(router, |router, secret| server::behind_secret(router, secret));
         let server = Some(Server::start(listener, None, router, services, backend.clone()));
-        // Files get their times from a coarser clock.
-        let logs = logs.map(|logs| (logs, SystemTime::now() - Duration::from_secs(1)));
-        Ok(Self {
-            offer,
-            server,
-            backend,
-            machine: storage.machine(),
-            stats,
-            contact,
-            began: Instant::now(),
-            last_call,
-            logs,
-        })
+        let history = storage.history_of(&backend);
+        Ok(Self { offer, server, backend, history, stats, contact, began: Instant::now(), last_call, logs })
     }
 
     pub fn idle_time(&self) -> Duration {
@@ -208,8 +210,8 @@ impl Sidecar {
 
     /// Lets the calls finish, and stores the builds.
     pub async fn stop(&mut self) -> Vec<Recorded> {
-        if let Some(((logs, began), recorders)) = self.logs.as_ref().zip(self.backend.recorders.as_ref()) {
-            execution_log::store_all(logs.path(), *began, recorders).await;
+        if let Some((logs, recorders)) = self.logs.as_ref().zip(self.backend.recorders.as_ref()) {
+            logs.attach_all(logs.path(), self.began.elapsed(), &recorders.named()).await;
         }
         let Some(server) = self.server.take() else { return Vec::new() };
         server.drain().await
@@ -217,8 +219,7 @@ impl Sidecar {
 
     /// As for [`summary::main_cause`].
     pub async fn main_cause(&self, builds: Vec<Recorded>) -> Option<String> {
-        let (cache, own_store) = (self.backend.storage.cache(), self.backend.own_store());
-        summary::main_cause(&History { cache, own_store, machine: self.machine }, builds).await
+        summary::main_cause(&self.history, builds).await
     }
 
     pub fn report(&self) -> Report {

@@ -27,6 +27,13 @@ pub struct Offer {
     pub disk_cache: Option<(PathBuf, u64)>,
     /// The folder for execution logs.
     pub logs: Option<PathBuf>,
+    /// Whether `--explain` asks for those.
+    pub explains: bool,
+    /// Whether the server is a job's, and wants [reports](super::reports) of Bazel's commands.
+    pub takes_reports: bool,
+    /// Of the command that is about to run, if that will be reported.
+    #[serde(skip)]
+    pub command_id: Option<u64>,
     pub notices: Notices,
 }
 

@@ -1,20 +1,19 @@
 //! Reaches a Bazel that the command calls by itself, as a script or `make` does.
 //!
-//! The command's PATH gets a link to this program under Bazel's name. Called so, it adds the flags and becomes the real
+//! The command's PATH gets a link to this program under Bazel's name. Called so, it adds the flags and runs the real
 //! Bazel. It first takes the link out of PATH again, since actions inherit that, and their keys would change.
 
 use std::env;
 use std::ffi::OsString;
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::process::Command;
+
+use anyhow::{Context, Result};
 
 use super::bazel::{Call, ask_version};
-use super::notices::say;
 use super::offer::Offer;
 use crate::environment::cache_home;
-use crate::inherited;
 
 const NAMES: [&str; 2] = ["bazel", "bazelisk"];
 /// In the cache directory. It has a folder for each name, so that only a program which exists gets a link.
@@ -56,27 +55,36 @@ pub fn path_with(folders: &[PathBuf]) -> Option<OsString> {
     env::join_paths(folders.iter().chain(&path_without_ours())).ok().filter(|_| !folders.is_empty())
 }
 
-/// Returns `None` at once unless this process was called under Bazel's name, and otherwise only if that can't be run.
-pub fn stand_in_for_bazel() -> Option<ExitCode> {
-    let mut command: Vec<OsString> = env::args_os().collect();
-    let name = NAMES.into_iter().find(|name| command.first().is_some_and(|it| Path::new(it).ends_with(name)))?;
-    let (path, this) = (path_without_ours(), env::current_exe().and_then(std::fs::canonicalize).ok());
-    let mut programs = path.iter().map(|folder| folder.join(name));
-    let Some(real) = programs.find(|it| is_program(it) && it.canonicalize().ok() != this) else {
-        say(&format!("there is no {name} on PATH"));
-        return Some(ExitCode::from(127));
-    };
-    let path = env::join_paths(path).unwrap_or_default();
-    let bazel = || {
-        let mut bazel = Command::new(&real);
-        bazel.env("PATH", &path).env_remove(Offer::VARIABLE);
+/// This process, when it was called under Bazel's name.
+pub struct StandIn {
+    /// With that name as its program.
+    pub command: Vec<OsString>,
+    real: PathBuf,
+    /// PATH as it was.
+    path: OsString,
+}
+
+impl StandIn {
+    /// `None` if it was called under another name.
+    pub fn of_this_process() -> Option<Result<Self>> {
+        let mut command: Vec<OsString> = env::args_os().collect();
+        let name = NAMES.into_iter().find(|name| command.first().is_some_and(|it| Path::new(it).ends_with(name)))?;
+        command[0] = name.into();
+        let (path, this) = (path_without_ours(), env::current_exe().and_then(std::fs::canonicalize).ok());
+        let real =
+            path.iter().map(|folder| folder.join(name)).find(|it| is_program(it) && it.canonicalize().ok() != this);
+        let path = env::join_paths(path).unwrap_or_default();
+        Some(real.map(|real| Self { command, real, path }).with_context(|| format!("there is no {name} on PATH")))
+    }
+
+    /// The real one, without arguments.
+    pub fn bazel(&self) -> Command {
+        let mut bazel = Command::new(&self.real);
+        bazel.env("PATH", &self.path).env_remove(Offer::VARIABLE);
         bazel
-    };
-    command[0] = name.into();
-    let arguments = match Offer::inherited() {
-        Some(offer) => Call::new(&command).arguments(&offer, |startup| ask_version(bazel, startup)),
-        None => command[1..].to_vec(),
-    };
-    say(&format!("can't run {}: {}", real.display(), inherited::restore(bazel().args(arguments)).exec()));
-    Some(ExitCode::from(126))
+    }
+
+    pub fn arguments(&self, offer: &Offer) -> Vec<OsString> {
+        Call::new(&self.command).arguments(offer, |startup| ask_version(|| self.bazel(), startup))
+    }
 }

@@ -13,7 +13,7 @@ use idlecache_shared::settings::DEFAULT_INLINE_LIMIT;
 use idlecache_shared::store::aws::{Aws, Bucket, Table};
 use idlecache_shared::store::{Key, Record, Stores};
 
-use super::{DEFAULT_MAX_SIZE, Mode, Storage, default_dir};
+use super::{DEFAULT_MAX_SIZE, Mode, Storage, default_dir, own_store};
 use crate::config;
 use crate::deployment::Acting;
 
@@ -64,6 +64,12 @@ impl Storage {
             "the table {table} belongs with another bucket than {bucket}"
         );
         Ok((engine(Stores { objects: objects.clone(), records: records.clone() }), Arc::new(OnAws(objects, records))))
+    }
+
+    /// The store of the builds that could only read. `None` if there is none.
+    pub fn own_store_to_erase() -> Option<(Engine, Arc<dyn Erasable>)> {
+        let store = own_store(Tenant::Tool)?.embedded;
+        Some((Engine::new(store.stores(), Arc::new(SystemClock), Billing::PerRequest, DEFAULT_INLINE_LIMIT), store))
     }
 
     /// Those that a gateway has on this machine.

@@ -13,7 +13,7 @@ use clap::builder::BoolishValueParser;
 use idlecache_gateway::assets::Downloads;
 use idlecache_gateway::backend::{Backend, Opened, StorageKind};
 use idlecache_gateway::build_records::summary::Origin;
-use idlecache_gateway::build_records::{self, CommandLine, Recorders};
+use idlecache_gateway::build_records::{self, CommandFolder, CommandLine, Recorders};
 use idlecache_gateway::directories::Directories;
 use idlecache_gateway::early_blobs::EarlyBlobs;
 use idlecache_gateway::embedded::{self, Embedded, Tenant};
@@ -25,6 +25,7 @@ use idlecache_gateway::side_store::SideStore;
 use idlecache_gateway::stats::Stats;
 use idlecache_gateway::token_folder::TokenFolder;
 use idlecache_gateway::upstream::{Client, DeltaMode, LocalCache, Upstream};
+use idlecache_gateway::withholding::Withholding;
 use idlecache_gateway::{files, guarded};
 use idlecache_shared::access::{Grants, Rights};
 use idlecache_shared::cache::SharedCache;
@@ -139,7 +140,8 @@ pub struct Recording {
     pub origin: Option<Origin>,
     /// Stands for the name of a client that gives none.
     pub tool: String,
-    pub awaits_logs: bool,
+    /// As in [`build_records::Settings`].
+    pub awaits_ends: bool,
     /// `None` for `serve`.
     pub command: Option<CommandLine>,
 }
@@ -244,17 +246,20 @@ impl Storage {
         if !self.history {
             return Arc::new(Backend { storage, directories, recorders: None, read_ahead: None });
         }
-        let Recording { reads_ahead, origin, tool, awaits_logs, command } = recording;
+        let Recording { reads_ahead, origin, tool, awaits_ends, command } = recording;
+        let commands = origin.as_ref().and_then(|_| command_folder());
         let origin = origin.map(|it| Origin { machine: self.machine().unwrap_or(0), ..it }).unwrap_or_default();
         let only_reads = origin.machine != 0 && storage.cache().admin.caller().rights == Rights::Read;
-        let own_store = only_reads.then(|| own_store(Tenant::Build)).flatten();
+        let own_store = only_reads.then(|| own_store(Tenant::Build)).flatten().map(|store| store.cache);
         let ahead_of = directories.clone().filter(|_| reads_ahead);
         let settings = build_records::Settings {
             leaves_pointers: ahead_of.is_some(),
             origin,
             tool,
+            // A reader's builds get their execution logs.
+            awaits_ends: awaits_ends || own_store.is_some() && command.is_some(),
             own_store,
-            awaits_logs,
+            commands,
             command,
         };
         let recorders = Recorders::new(clock.clone(), settings);
@@ -262,12 +267,27 @@ impl Storage {
         Arc::new(Backend { storage, directories, recorders: Some(recorders), read_ahead })
     }
 
-    pub fn site(&self, backend: &Backend, services: Services, downloads: Option<Arc<Downloads>>) -> Result<Site> {
-        let (stats, pages) = (
-            Stats::new(self.kind(), self.store.get().cloned().unwrap_or_default())?,
-            Pages::new(backend.own_store(), self.machine()),
-        );
-        Ok(Site { http_cache: HttpCache::new(services), downloads, stats, pages, recorders: backend.recorders.clone() })
+    pub fn site(
+        &self,
+        backend: &Backend,
+        services: Services,
+        downloads: Option<Arc<Downloads>>,
+        shares_commands: bool,
+    ) -> Result<Site> {
+        Ok(Site {
+            http_cache: HttpCache::new(services),
+            downloads,
+            stats: Stats::new(self.kind(), self.store.get().cloned().unwrap_or_default())?,
+            pages: Pages::new(self.history_of(backend)),
+            recorders: backend.recorders.clone(),
+            withholding: (!shares_commands).then(Withholding::new),
+        })
+    }
+
+    /// As a running server sees it.
+    pub fn history_of(&self, backend: &Backend) -> History {
+        let commands = backend.recorders.as_ref().and_then(|recorders| recorders.command_folder());
+        History { cache: backend.storage.cache(), own_store: backend.own_store(), machine: self.machine(), commands }
     }
 
     /// As in a [`History`].
@@ -287,7 +307,8 @@ impl Storage {
             _ => self.open(Tenant::Tool, Outage::Fail).await?,
         };
         let own_store = (self.kind() == StorageKind::Upstream).then(|| own_store(Tenant::Tool)).flatten();
-        Ok(History { cache, own_store, machine: self.machine() })
+        let own_store = own_store.map(|store| store.cache);
+        Ok(History { cache, own_store, machine: self.machine(), commands: command_folder() })
     }
 
     pub async fn open_as(&self, acting: Acting, tenant: Tenant, outage: Outage) -> Result<Opened> {
@@ -368,13 +389,18 @@ pub async fn greet(client: &Client, acting: Acting, outage: Outage) -> Result<()
 }
 
 /// Where this machine keeps the records of builds that can only read a deployment. Only a build creates it.
-fn own_store(tenant: Tenant) -> Option<SharedCache> {
+fn own_store(tenant: Tenant) -> Option<SideStore> {
     let dir = Some(cache_home()?.join("idlecache-builds")).filter(|dir| tenant != Tenant::Tool || dir.exists())?;
     let open = || {
         let store = SideStore::for_records(dir, tenant)?;
-        anyhow::Ok(suspension::wait_for_commits(&store.embedded).map(|()| store.cache)?)
+        anyhow::Ok(suspension::wait_for_commits(&store.embedded).map(|()| store)?)
     };
     open().inspect_err(|cause| tracing::info!(%cause, "can't keep the records of builds on this machine")).ok()
+}
+
+/// Where this machine keeps the text of its builds' commands.
+pub fn command_folder() -> Option<CommandFolder> {
+    Some(CommandFolder::at(cache_home()?.join("idlecache-commands")))
 }
 
 fn default_dir() -> Option<PathBuf> {

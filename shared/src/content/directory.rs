@@ -58,7 +58,7 @@ impl Listing {
 }
 
 /// The next field's number, and its bytes if it is length-delimited.
-pub(super) fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Option<&'a [u8]>)> {
+pub fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Option<&'a [u8]>)> {
     let (number, kind) = decode_key(message).ok()?;
     if kind != WireType::LengthDelimited {
         skip_field(kind, number, message, DecodeContext::default()).ok()?;

@@ -26,6 +26,9 @@ impl Shape {
         (12, SYMLINK),
     ]);
     pub const UPDATE_ACTION_RESULT: Self = Self::Lists(&[(3, Self::ACTION_RESULT)]);
+    pub const ACTION: Self = Self::Lists(&[(10, PROPERTIES)]);
+    pub const COMMAND: Self =
+        Self::Lists(&[(1, LEAF), (2, LEAF), (3, LEAF), (4, LEAF), (5, PROPERTIES), (7, LEAF), (8, LEAF)]);
     pub const DIRECTORY: Self =
         Self::Lists(&[(1, Self::Lists(&[(6, PROPERTIES)])), (2, LEAF), (3, SYMLINK), (5, PROPERTIES)]);
 

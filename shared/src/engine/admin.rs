@@ -46,6 +46,8 @@ impl Administration for Engine {
             return Ok(Description { digest, renewed: life.written, expires: life.expires, content: Content::Whole });
         }
         let entry = self.load_one(key).await?.ok_or_else(|| Error::absent(named.hex()))?;
+        let is_tombstone = entry.value.body.is_none();
+        let entry = entry.before_invalidation();
         let (digest, function) = (named.with_size(entry.value.size), named.function());
         let content = match subject {
             Subject::Blob(_) if !digest.is_large() => Content::Whole,
@@ -57,7 +59,8 @@ impl Administration for Engine {
                 let result = self.read_document(&entry, function, policy, move |it| ActionResult::decode(function, it));
                 let (instance, writer) = (key.instance(), entry.value.writer.clone());
                 let invalidations = self.invalidations(vec![instance]).await?[0];
-                let is_invalidated = self.are_invalidated(&[(instance, &entry, invalidations)]).await?[0];
+                let is_invalidated =
+                    is_tombstone || self.are_invalidated(&[(instance, &entry, invalidations)]).await?[0];
                 Content::Result { result: result.await?.written_by(entry.build(instance)), is_invalidated, writer }
             }
         };

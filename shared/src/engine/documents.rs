@@ -18,7 +18,7 @@ const MAX_IN_RECORD: usize = 32 * KIB;
 
 impl Value {
     /// The blobs that hold the document, if its record doesn't.
-    fn parts(&self, function: HashFn) -> Vec<Digest> {
+    pub(super) fn parts(&self, function: HashFn) -> Vec<Digest> {
         match &self.body {
             Some(Body::Parts(list)) => Digest::decode_list(function, list).unwrap_or_default(),
             _ => Vec::new(),

@@ -107,6 +107,9 @@ pub struct Value {
     /// Of a build: whether its invocation had been listed before.
     #[prost(bool, tag = "11")]
     pub is_continuation: bool,
+    /// Of the record that takes the place of an invalidated result: what that said, for people to look into.
+    #[prost(message, optional, boxed, tag = "12")]
+    pub replaced: Option<Box<Value>>,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]
@@ -174,6 +177,12 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// A tombstone as the result that it has replaced, and any other entry as it is.
+    pub fn before_invalidation(mut self) -> Self {
+        let replaced = self.value.replaced.take();
+        Self { value: replaced.map_or(self.value, |value| *value), ..self }
+    }
+
     /// The build that wrote this result of that instance.
     pub fn build(&self, instance: &Instance) -> BuildKey {
         BuildKey::new(&self.value.writer, instance, &self.value.invocation)

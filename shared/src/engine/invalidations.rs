@@ -221,8 +221,10 @@ impl Engine {
         let life = self.expiry_policy().await?.fresh();
         let keys = actions.iter().map(|action| result_key(&ActionKey::at(instance.clone(), *action))).collect();
         let stored = self.load(keys).await?.into_iter().flatten();
-        let tombstone = |it: Entry| Value { size: it.value.size, ..Value::default() }.into_record(it.key, life);
-        self.stores.records.put(stored.map(tombstone).collect()).await?;
+        let tombstone = |Entry { key, value, .. }| {
+            Value { size: value.size, replaced: Some(Box::new(value)), ..Value::default() }.into_record(key, life)
+        };
+        self.stores.records.put(stored.map(Entry::before_invalidation).map(tombstone).collect()).await?;
         // Gateways may hold the results that they have read ahead, until they see this change.
         self.stores.records.put(marker(revision_key(instance), life)).await
     }

@@ -7,6 +7,7 @@ mod check;
 mod directories;
 mod documents;
 mod entry;
+mod erase;
 mod expiry;
 mod invalidations;
 mod maps;
@@ -27,6 +28,7 @@ use tokio::sync::Semaphore;
 
 use self::blobs::Promise;
 pub use self::entry::{blob_key, has_object, pack_key, result_key, seal};
+pub use self::erase::Erased;
 pub use self::expiry::PROTECTED_AFTER_WRITE;
 use self::expiry::{Backdating, ExpiryPolicy};
 use self::invalidations::KnownInvalidations;
@@ -114,7 +116,7 @@ impl Engine {
 
     pub fn as_cache(&self) -> SharedCache {
         let it = Arc::new(self.clone());
-        Arc::new(Cache { reads: it.clone(), writes: it.clone(), results: it.clone(), admin: it })
+        Arc::new(Cache { reads: it.clone(), writes: it.clone(), results: it.clone(), admin: it, diversion: None })
     }
 
     /// The same engine, for the reads and writes that it makes for itself.

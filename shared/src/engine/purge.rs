@@ -14,7 +14,7 @@ use crate::error::{Result, optional};
 use crate::store::{Key, OBJECT_PREFIX, Record};
 use crate::task::concurrently;
 
-const CONCURRENT_DELETIONS: usize = 32;
+pub(super) const CONCURRENT_DELETIONS: usize = 32;
 
 /// What purging needs beyond the usual stores.
 #[async_trait]
@@ -81,7 +81,7 @@ impl Engine {
         loop {
             let (page, next) = store.records(after).await?;
             let mut doomed = Vec::new();
-            for found in page.into_iter().filter_map(entry) {
+            for found in page.into_iter().filter_map(entry).map(Entry::before_invalidation) {
                 if self.is_tainted(&found, &mut purged, store).await? {
                     doomed.push(found);
                 }
@@ -96,7 +96,7 @@ impl Engine {
     }
 
     /// The hashes of a large blob's chunks, or none.
-    async fn chunks_of(&self, found: &Entry) -> Result<Vec<Digest>> {
+    pub(super) async fn chunks_of(&self, found: &Entry) -> Result<Vec<Digest>> {
         let Some(blob) = subject(&found.key).map(|hash| hash.with_size(found.value.size)).filter(|it| it.is_large())
         else {
             return Ok(Vec::new());

@@ -49,7 +49,8 @@ impl ActionCache for Services {
         let key =
             self.action_key(&caller, &request.instance_name, request.digest_function, request.action_digest.as_ref())?;
         let message = request.action_result.ok_or_else(|| Error::Invalid("action_result is missing".into()))?;
-        let result = self.store_result(&caller, key, message, build, &Account::of(&extensions)).await?;
+        let services = self.of_request(&extensions);
+        let result = services.store_result(&caller, key, message, build, &Account::of(&extensions)).await?;
         Ok(Response::new(result.into_message()))
     }
 }
@@ -109,7 +110,8 @@ impl Services {
         let writer = BuildKey::new(caller.name(), key.instance(), metadata::invocation(&build));
         let result = ActionResult::new(function, message)?.written_by(writer);
         self.store_uploads(inlined, account).await?.into_iter().collect::<Result<()>>()?;
-        self.cache.results.update(ClientWrite { key, result: result.clone(), caller, build }).await.map(|()| result)
+        let write = ClientWrite { key, result: result.clone(), caller, build, command: None };
+        self.cache.results.update(write).await.map(|()| result)
     }
 
     async fn inline(

@@ -41,8 +41,8 @@ impl ContentAddressableStorage for Services {
 
     async fn batch_update_blobs(&self, request: Request<BatchUpdateBlobsRequest>) -> Reply<BatchUpdateBlobsResponse> {
         self.caller(request.extensions()).permit_write()?;
-        let account = Account::of(request.extensions());
-        Ok(Response::new(self.update_batch(request.into_inner(), &account).await?))
+        let (services, account) = (self.of_request(request.extensions()), Account::of(request.extensions()));
+        Ok(Response::new(services.update_batch(request.into_inner(), &account).await?))
     }
 
     async fn batch_read_blobs(&self, request: Request<BatchReadBlobsRequest>) -> Reply<BatchReadBlobsResponse> {
@@ -77,10 +77,11 @@ impl ContentAddressableStorage for Services {
 
     async fn splice_blob(&self, request: Request<SpliceBlobRequest>) -> Reply<SpliceBlobResponse> {
         self.caller(request.extensions()).permit_write()?;
+        let services = self.of_request(request.extensions());
         let request = request.into_inner();
         let digest = blob_digest(request.digest_function, request.blob_digest.as_ref())?;
         let chunks = parse_all(digest.function(), &request.chunk_digests)?;
-        self.cache.writes.splice(claim(digest, chunks, request.chunking_function)?).await?;
+        services.cache.writes.splice(claim(digest, chunks, request.chunking_function)?).await?;
         Ok(Response::new(SpliceBlobResponse { blob_digest: request.blob_digest }))
     }
 
@@ -89,6 +90,7 @@ impl ContentAddressableStorage for Services {
         request: Request<Streaming<RegisterChunkMappingRequest>>,
     ) -> Reply<RegisterChunkMappingResponse> {
         self.caller(request.extensions()).permit_write()?;
+        let services = self.of_request(request.extensions());
         let mut messages = request.into_inner();
         let first = messages.message().await?.unwrap_or_default();
         let digest = blob_digest(first.digest_function, first.blob_digest.as_ref())?;
@@ -97,7 +99,7 @@ impl ContentAddressableStorage for Services {
             chunks.extend(parse_all(digest.function(), &message.chunk_digests)?);
             limits::MAP_CHUNKS.check(chunks.len())?;
         }
-        self.cache.writes.splice(claim(digest, chunks, first.chunking_function)?).await?;
+        services.cache.writes.splice(claim(digest, chunks, first.chunking_function)?).await?;
         Ok(Response::new(RegisterChunkMappingResponse { blob_digest: first.blob_digest }))
     }
 }

@@ -85,6 +85,11 @@ impl Services {
         Self { cache, ..self.clone() }
     }
 
+    /// The same over the cache that a server has put into this request, if it has. Every call that writes starts here.
+    pub fn of_request(&self, extensions: &Extensions) -> Self {
+        self.over(extensions.get().unwrap_or(&self.cache).clone())
+    }
+
     /// Puts the caller's scope in front of each instance name that lacks it. So a client keeps the name that its own
     /// settings give it.
     pub fn within_own_scope(self) -> Self {
@@ -159,7 +164,8 @@ impl ByteStream for Services {
 
     async fn write(&self, request: Request<Streaming<WriteRequest>>) -> Reply<WriteResponse> {
         self.caller(request.extensions()).permit_write()?;
-        Ok(Response::new(WriteResponse { committed_size: self.write_blob(request).await? }))
+        let committed_size = self.of_request(request.extensions()).write_blob(request).await?;
+        Ok(Response::new(WriteResponse { committed_size }))
     }
 
     async fn query_write_status(&self, request: Request<QueryWriteStatusRequest>) -> Reply<QueryWriteStatusResponse> {

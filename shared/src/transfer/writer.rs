@@ -1,13 +1,14 @@
 //! Writes a blob as its bytes arrive. A large one is cut on the way, and its chunks are stored in parallel.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use idlecache_proto::reapi::chunking_function::Value as Chunking;
 use tokio::sync::oneshot;
 
 use super::Lease;
-use crate::cache::SharedCache;
+use crate::cache::{Diversion, SharedCache, UploadHint};
 use crate::content::compression::Decoder;
 use crate::content::{Blob, Digest, Encoding, HashFn, Hasher, MAX_CHUNK, VerifiedMap, cut};
 use crate::error::{Error, Result};
@@ -25,6 +26,8 @@ const STEP: usize = 128 * KIB;
 
 pub struct Writer {
     cache: SharedCache,
+    /// The cache's, once that has taken this blob.
+    diversion: Option<Arc<dyn Diversion>>,
     function: HashFn,
     /// `None` if the content is to name itself.
     declared: Option<Digest>,
@@ -55,6 +58,7 @@ impl Writer {
         _ = start.send(Hasher::new(function));
         Self {
             cache,
+            diversion: None,
             function,
             declared: None,
             lease: Lease::default(),
@@ -195,6 +199,9 @@ impl Writer {
         let map = VerifiedMap::of(self.hash.await.map_err(hash_is_lost)?, self.chunks, Chunking::FastCdc2020)?;
         let digest = map.digest();
         verify(digest)?;
+        if let Some(diversion) = self.diversion {
+            return diversion.take_map(map).await.map(|()| digest);
+        }
         self.cache.writes.put_map(map).await.map(|()| digest).map_err(|error| match error {
             Error::NotFound(cause) => Error::Unavailable(format!("a chunk was lost on the way; upload again: {cause}")),
             other => other,
@@ -203,7 +210,10 @@ impl Writer {
 
     async fn store_batch(&mut self, last: bool) -> Result<()> {
         self.settle(MAX_BATCHES_STORING - 1).await?;
-        if !last {
+        if self.received == self.buffer.len() as u64 {
+            self.diversion = self.cache.diversion.clone().filter(|diversion| diversion.takes(&self.buffer));
+        }
+        if !last && self.diversion.is_none() {
             self.hint_at_map();
         }
         let data = Bytes::from(std::mem::take(&mut self.buffer));
@@ -220,7 +230,7 @@ impl Writer {
         .await?;
         let (hashed, hash) = oneshot::channel();
         let hash = add_to_hash(std::mem::replace(&mut self.hash, hash), pieces.clone(), hashed);
-        let store = store(self.cache.clone(), self.function, pieces);
+        let store = store(self.cache.clone(), self.diversion.clone(), self.function, pieces);
         self.storing.push_back(Task::spawn(async { Ok(futures::try_join!(hash, store)?.1) }));
         Ok(())
     }
@@ -231,7 +241,7 @@ impl Writer {
         if hinted.is_some_and(|count| self.chunks.len() >= count + CHUNKS_PER_HINT) {
             let (cache, start) = (self.cache.clone(), self.chunks.clone());
             let hint = Task::spawn(async move {
-                cache.writes.expect_map(&start).await;
+                cache.writes.hint(UploadHint::MapFollows(&start)).await;
                 Ok(())
             });
             self.hint = Some((hint, self.chunks.len()));
@@ -269,11 +279,20 @@ fn hash_is_lost(_: oneshot::error::RecvError) -> Error {
     Error::Unavailable("an earlier part of the upload has failed".into())
 }
 
-async fn store(cache: SharedCache, function: HashFn, pieces: Vec<Bytes>) -> Result<Vec<Digest>> {
+async fn store(
+    cache: SharedCache,
+    diversion: Option<Arc<dyn Diversion>>,
+    function: HashFn,
+    pieces: Vec<Bytes>,
+) -> Result<Vec<Digest>> {
     let hash = move || Ok(pieces.into_iter().map(|piece| Blob::of(function, piece)).collect());
     let blobs: Vec<Blob> = compute(BATCH as u64, hash).await?;
     let digests = blobs.iter().map(Blob::digest).collect();
-    cache.writes.put_chunks(blobs).await.map(|()| digests)
+    match diversion {
+        Some(diversion) => diversion.take_chunks(blobs).await?,
+        None => cache.writes.put_chunks(blobs).await?,
+    }
+    Ok(digests)
 }
 
 /// Stores a blob of any size that is already in memory.

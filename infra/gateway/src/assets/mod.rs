@@ -111,6 +111,7 @@ impl Assets {
 
     async fn push(
         &self,
+        extensions: &Extensions,
         caller: &Caller,
         asset: &Asset,
         [blobs, directories]: [Vec<reapi::Digest>; 2],
@@ -120,7 +121,7 @@ impl Assets {
         REQUEST_DIGESTS.check(asset.sources.len() * (blobs.len() + directories.len()))?;
         let result = record::of(asset.function, blobs, directories, expires)?;
         let results = asset.sources.iter().map(|source| (asset.key_of(source), result.clone()));
-        self.services.cache().results.put_results(results.collect(), caller.name()).await
+        self.services.of_request(extensions).cache().results.put_results(results.collect(), caller.name()).await
     }
 }
 
@@ -149,7 +150,7 @@ impl Fetch for Assets {
                     let asked =
                         it.timeout.and_then(|time| u64::try_from(time.seconds).ok()).filter(|seconds| *seconds > 0);
                     let time = asked.map_or(timeouts::DOWNLOAD, Duration::from_secs).min(timeouts::DOWNLOAD);
-                    downloads.get(&self.services, caller, asset, time).await?
+                    downloads.get(&self.services.of_request(&extensions), caller, asset, time).await?
                 }
                 (None, None) => {
                     return Err(Status::not_found("the asset is not in the cache, which has no --cache-downloads"));
@@ -186,7 +187,7 @@ impl Push for Assets {
         let named = Named(it.instance_name, it.digest_function, it.uris, it.qualifiers);
         let (caller, asset) = self.parse(Kind::Blob, &extensions, named)?;
         let content = [first_of(it.blob_digest, "blob_digest", it.references_blobs)?, it.references_directories];
-        self.push(&caller, &asset, content, it.expire_at.map(|time| time.seconds)).await?;
+        self.push(&extensions, &caller, &asset, content, it.expire_at.map(|time| time.seconds)).await?;
         Ok(Response::new(PushBlobResponse {}))
     }
 
@@ -199,7 +200,14 @@ impl Push for Assets {
         let named = Named(it.instance_name, it.digest_function, it.uris, it.qualifiers);
         let (caller, asset) = self.parse(Kind::Directory, &extensions, named)?;
         let directories = first_of(it.root_directory_digest, "root_directory_digest", it.references_directories)?;
-        self.push(&caller, &asset, [it.references_blobs, directories], it.expire_at.map(|time| time.seconds)).await?;
+        self.push(
+            &extensions,
+            &caller,
+            &asset,
+            [it.references_blobs, directories],
+            it.expire_at.map(|time| time.seconds),
+        )
+        .await?;
         Ok(Response::new(PushDirectoryResponse {}))
     }
 }

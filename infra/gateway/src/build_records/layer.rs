@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use idlecache_proto::reapi::RequestMetadata;
 use idlecache_shared::access::Caller;
 use idlecache_shared::cache::{ActionResults, Cache, ClientLookup, ClientWrite, Lookup, ResultAhead, SharedCache};
-use idlecache_shared::content::{ActionKey, ActionResult};
+use idlecache_shared::content::{ActionKey, ActionResult, HashFn, Instance};
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::tab;
 
@@ -25,10 +25,33 @@ impl Recorders {
         let results = Arc::new(Recording { recorders: self.clone(), next: cache.results.clone(), home });
         Arc::new(Cache { results, ..cache.clone() })
     }
+
+    /// The build that a call belongs to, which is started if need be. A write without an invocation id starts none.
+    pub fn build_of(
+        self: &Arc<Self>,
+        home: &SharedCache,
+        (instance, function): (&Instance, HashFn),
+        caller: &Caller,
+        client: &RequestMetadata,
+        is_lookup: bool,
+    ) -> Option<Arc<Recorder>> {
+        let (identity, Recorders { shared, tabs, .. }) = (Identity::of(instance, caller, client), &**self);
+        let is_named = !identity.invocation.is_empty();
+        // A deployment of an earlier release has no list of builds, but keeps their records.
+        let is_off = matches!(home.admin.build_list(), Err(Error::Denied(_)));
+        let start = || {
+            let tab = tabs.of_call(caller, &identity.invocation).filter(|_| is_named).unwrap_or_default();
+            Recorder::new(&identity, function, tab, shared.clone(), home, client)
+        };
+        let may_start = (is_lookup || is_named) && !is_off;
+        let build = if may_start { self.join(&identity, start) } else { self.known(&identity)? };
+        build.note_active(home);
+        tabs.note_active(caller, &build.tab, is_named);
+        Some(build)
+    }
 }
 
 impl Recording {
-    /// The build that a call belongs to. A write without an invocation id starts none.
     fn build(
         &self,
         key: &ActionKey,
@@ -36,19 +59,7 @@ impl Recording {
         client: &RequestMetadata,
         is_lookup: bool,
     ) -> Option<Arc<Recorder>> {
-        let (identity, Recorders { shared, tabs, .. }) = (Identity::of(key, caller, client), &*self.recorders);
-        let is_named = !identity.invocation.is_empty();
-        // A deployment of an earlier release has no list of builds, but keeps their records.
-        let is_off = matches!(self.home.admin.build_list(), Err(Error::Denied(_)));
-        let start = || {
-            let tab = tabs.of_call(caller, &identity.invocation).filter(|_| is_named).unwrap_or_default();
-            Recorder::new(&identity, key.action().function(), tab, shared.clone(), &self.home, client)
-        };
-        let may_start = (is_lookup || is_named) && !is_off;
-        let build = if may_start { self.recorders.join(&identity, start) } else { self.recorders.known(&identity)? };
-        build.note_active(&self.home);
-        tabs.note_active(caller, &build.tab, is_named);
-        Some(build)
+        self.recorders.build_of(&self.home, (key.instance(), key.action().function()), caller, client, is_lookup)
     }
 }
 
@@ -64,9 +75,11 @@ impl ActionResults for Recording {
     }
 
     /// It is recorded first, since a write that fails may have been stored all the same.
-    async fn update(&self, write: ClientWrite<'_>) -> Result<()> {
+    async fn update(&self, mut write: ClientWrite<'_>) -> Result<()> {
         let build = self.build(&write.key, write.caller, &write.build, false);
-        build.iter().for_each(|build| build.add_write(write.key.action(), &write.result));
+        if let Some(build) = &build {
+            build.add_write(write.key.action(), &write.result, write.command.take()).await;
+        }
         tab::on(build.map(|build| build.tab.clone()).or_else(tab::current), self.next.update(write)).await
     }
 

@@ -1,12 +1,15 @@
 //! What a build is, and how its record is stored. [`crate::read_ahead`] follows those records, and [`crate::history`]
 //! reads them. docs/internals/build-records.md has the design.
 
+mod command_folder;
 mod layer;
+pub mod outline;
 pub mod record;
 mod recorder;
 mod repeats;
 pub mod summary;
 mod tabs;
+pub mod words;
 
 use std::num::NonZeroUsize;
 use std::sync::{Arc, OnceLock, Weak};
@@ -16,8 +19,8 @@ use idlecache_proto::reapi::RequestMetadata;
 use idlecache_shared::access::Caller;
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::clock::Clock;
-use idlecache_shared::content::{ActionKey, Digest, Instance};
-use idlecache_shared::error::Result;
+use idlecache_shared::content::Instance;
+use idlecache_shared::limits::MIB;
 use idlecache_shared::service::invocation;
 use idlecache_shared::{tab, timeouts};
 use lru::LruCache;
@@ -27,8 +30,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
-pub use self::recorder::Recorded;
-pub(crate) use self::recorder::Recorder;
+pub use self::command_folder::CommandFolder;
+pub use self::recorder::{Recorded, Recorder};
 use self::summary::{Origin, Traffic};
 use self::tabs::Tabs;
 
@@ -36,6 +39,8 @@ use self::tabs::Tabs;
 const BUILDS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// Of all builds together. If the cache can't keep up, further lookups and writes are left out of their records.
 const MAX_UNSAVED: usize = 65_536;
+/// The same for the bytes of outlines.
+const MAX_UNSAVED_OUTLINES: usize = 16 * MIB;
 pub(crate) const TICK: Duration = Duration::from_secs(1);
 /// A server stops waiting for a build after this long without a call: one that has an invocation id, and one that hasn't.
 const END_AFTER: Duration = Duration::from_secs(10 * 60);
@@ -54,13 +59,13 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn of(key: &ActionKey, caller: &Caller, client: &RequestMetadata) -> Self {
+    pub fn of(instance: &Instance, caller: &Caller, client: &RequestMetadata) -> Self {
         let tool = client.tool_details.as_ref().filter(|_| invocation(client).is_empty());
         Self {
             invocation: record::short(invocation(client)),
             tool: tool.map(|tool| record::short(&tool.tool_name)).unwrap_or_default(),
-            instance: key.instance().clone(),
-            writer: caller.permit_write_to(key.instance()).ok().map(|()| caller.name().to_owned()),
+            instance: instance.clone(),
+            writer: caller.permit_write_to(instance).ok().map(|()| caller.name().to_owned()),
         }
     }
 }
@@ -74,22 +79,24 @@ pub struct Settings {
     pub tool: String,
     /// A store on this machine, for the records of builds that may not write to the cache.
     pub own_store: Option<SharedCache>,
-    /// Whether execution logs will be attached when the server stops. Invocations then stay open until that.
-    pub awaits_logs: bool,
+    /// Where the text of commands stays. `None` on a shared server, which discards it.
+    pub commands: Option<CommandFolder>,
+    /// Whether invocations stay open until the server stops or their command has ended, to get their logs and outcomes.
+    pub awaits_ends: bool,
     /// `None` unless the server lives only for these builds. Then even the smallest is listed, and all of the server's
     /// traffic is theirs.
     pub command: Option<CommandLine>,
 }
 
 /// As in a [`Summary`](summary::Summary). It is empty for a job.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct CommandLine {
     pub text: String,
     pub targets: Vec<String>,
 }
 
 /// How the command ended.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub struct Exit {
     /// As in a [`Summary`](summary::Summary).
     pub code: i32,
@@ -102,6 +109,8 @@ struct Shared {
     clock: Arc<dyn Clock>,
     /// A permit for each lookup or write that waits to be stored.
     unsaved: Arc<Semaphore>,
+    /// A permit for each byte.
+    unsaved_outlines: Arc<Semaphore>,
     exit: OnceLock<Exit>,
     /// What has gone into the summaries, and whether that is all of the server's traffic.
     listed: Mutex<(Traffic, bool)>,
@@ -121,7 +130,15 @@ pub struct Recorders {
 impl Recorders {
     pub fn new(clock: Arc<dyn Clock>, settings: Settings) -> Arc<Self> {
         let (unsaved, stop) = (Arc::new(Semaphore::new(MAX_UNSAVED)), CancellationToken::new());
-        let shared = Arc::new(Shared { settings, clock, unsaved, exit: OnceLock::new(), listed: Mutex::default() });
+        let unsaved_outlines = Arc::new(Semaphore::new(MAX_UNSAVED_OUTLINES));
+        let shared = Arc::new(Shared {
+            settings,
+            clock,
+            unsaved,
+            unsaved_outlines,
+            exit: OnceLock::new(),
+            listed: Mutex::default(),
+        });
         let (builds, stopped) = (Mutex::new(LruCache::sparse(BUILDS)), (stop.clone(), stop.drop_guard()));
         Arc::new(Self { tabs: Tabs::new(), shared, builds, tasks: TaskTracker::new(), stopped })
     }
@@ -164,17 +181,13 @@ impl Recorders {
         self.shared.settings.own_store.clone()
     }
 
-    /// Has `store` put an execution log where the invocation's record is, and names it in that. Bazel 7 gives no id in
-    /// its log, so an empty one stands for the only invocation that there is.
-    pub async fn attach_log(&self, id: &str, store: impl AsyncFnOnce(SharedCache) -> Result<Digest>) -> Result<()> {
-        let mut builds = self.all();
-        builds.retain(|it| !it.identity.invocation.is_empty() && (id.is_empty() || it.identity.invocation == id));
-        if let [build] = &builds[..]
-            && let Some(home) = build.home()
-        {
-            build.attach_log(store(home).await?);
-        }
-        Ok(())
+    pub fn command_folder(&self) -> Option<CommandFolder> {
+        self.shared.settings.commands.clone()
+    }
+
+    /// The builds under way that have an invocation id.
+    pub fn named(&self) -> Vec<Arc<Recorder>> {
+        self.all().into_iter().filter(|build| !build.identity.invocation.is_empty()).collect()
     }
 
     fn all(&self) -> Vec<Arc<Recorder>> {
@@ -208,8 +221,9 @@ async fn attend(recorders: Weak<Recorders>, build: Arc<Recorder>) {
         build.store(false).await;
         let Some(recorders) = recorders.upgrade() else { return };
         let mut builds = recorders.builds.lock();
-        let awaits_log = recorders.shared.settings.awaits_logs && !build.identity.invocation.is_empty();
-        if build.idle_time() >= end_after && !awaits_log && !build.ended.is_cancelled() {
+        let is_named = !build.identity.invocation.is_empty();
+        let awaits_end = recorders.shared.settings.awaits_ends && is_named && !build.has_exit();
+        if build.idle_time() >= end_after && !awaits_end && !build.ended.is_cancelled() {
             builds.pop(&build.identity);
         }
     }

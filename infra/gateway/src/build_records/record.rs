@@ -83,6 +83,9 @@ pub struct Writes {
     /// For each action, how long it took to run.
     #[prost(uint32, repeated, tag = "3")]
     pub milliseconds: Vec<u32>,
+    /// Whether a part with the same number has [outlines](super::outline) of their commands.
+    #[prost(bool, tag = "4")]
+    pub has_outlines: bool,
 }
 
 /// Names a segment. It is stored under a key that an action of that segment gives.
@@ -124,6 +127,10 @@ pub fn segment_key(instance: &Instance, Pointer { record, segment }: Pointer) ->
 
 pub fn writes_key(instance: &Instance, record: u64, part: u32) -> ActionKey {
     ActionKey::of_build_record(instance.clone(), format!("v1/writes/{record:016x}/{part}").as_bytes())
+}
+
+pub fn outlines_key(instance: &Instance, record: u64, part: u32) -> ActionKey {
+    ActionKey::of_build_record(instance.clone(), format!("v1/outlines/{record:016x}/{part}").as_bytes())
 }
 
 /// Tells lists of values apart, in 64 bits that are never 0.

@@ -1,27 +1,31 @@
 //! Collects one build's lookups and writes, and stores them when they are due.
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use idlecache_proto::reapi::RequestMetadata;
 use idlecache_shared::builds::BuildId;
-use idlecache_shared::cache::SharedCache;
+use idlecache_shared::cache::{SharedCache, UploadedCommand};
 use idlecache_shared::content::{ActionKey, ActionResult, BuildKey, Digest, HashFn, Instance};
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::service::Outcome;
 use idlecache_shared::tab::{Charge, Tab};
+use idlecache_shared::task::{blocking, compute};
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::outline::{self, Outline};
 use super::record::{
     self, Entry, FIRST_POINTERS, Pointer, SEGMENT_ENTRIES, SEGMENT_WRITES, Segment, WRITES_PER_PART, Writes,
 };
 use super::repeats::Repeats;
 use super::summary::{Summary, Traffic, run_time};
-use super::{CommandLine, Identity, Shared};
+use super::{CommandLine, Exit, Identity, Shared};
 
 /// A shorter record gets no pointers, which would cost more than they could save. Without an invocation id, `serve`
 /// doesn't store it at all: a few calls of a compiler are not a build.
@@ -48,6 +52,18 @@ pub struct Recorder {
     last_call: Mutex<Instant>,
     pub tab: Arc<Tab>,
     state: Mutex<State>,
+    /// Held while the record is being stored, so that an earlier summary can't overtake a later one.
+    storing: tokio::sync::Mutex<()>,
+}
+
+struct UnsavedWrite {
+    action: Digest,
+    /// Their fingerprint.
+    outputs: u64,
+    milliseconds: u32,
+    /// Encoded after its length, or empty.
+    outline: Vec<u8>,
+    _room: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
 }
 
 #[derive(Default)]
@@ -62,8 +78,7 @@ struct State {
     /// How many of those were there at the last tick. By the next, the build has read what it wants of their outputs.
     settled: usize,
     pointers: Vec<(Digest, Pointer)>,
-    /// Each with the fingerprint of its outputs, and its run time.
-    writes: Vec<(Digest, u64, u32, OwnedSemaphorePermit)>,
+    writes: Vec<UnsavedWrite>,
     /// Those of the writes that had no lookup.
     only_stored: Vec<Digest>,
     /// Whether it is stored however short it is.
@@ -108,7 +123,8 @@ impl Recorder {
         };
         let (cache, state) = (Mutex::new(cache.clone()), Mutex::new(State { summary, is_a_build, ..State::default() }));
         let (last_call, ended) = (Mutex::new(Instant::now()), CancellationToken::new());
-        Self { shared, identity: identity.clone(), ended, cache, first_call: Instant::now(), last_call, tab, state }
+        let (identity, storing) = (identity.clone(), tokio::sync::Mutex::default());
+        Self { shared, identity, ended, cache, first_call: Instant::now(), last_call, tab, state, storing }
     }
 
     /// Before each of the build's lookups and writes.
@@ -157,13 +173,46 @@ impl Recorder {
         }
     }
 
-    pub fn add_write(&self, action: Digest, result: &ActionResult) {
+    pub async fn add_write(&self, action: Digest, result: &ActionResult, command: Option<UploadedCommand>) {
+        let outline = if let Some(command) = command { self.keep_command(action, command).await } else { Vec::new() };
+        let bytes = self.shared.unsaved_outlines.clone().try_acquire_many_owned(outline.len() as u32).ok();
+        let outline = if bytes.is_some() { outline } else { Vec::new() };
         let (outputs, state) = (record::fingerprint_of_outputs(result), &mut *self.state.lock());
         state.summary.writes = state.summary.writes.saturating_add(1);
         if let Some(room) = state.room(state.writes.len(), &self.shared) {
-            state.writes.push((action, outputs, run_time(result) as u32, room));
+            let milliseconds = run_time(result) as u32;
+            state.writes.push(UnsavedWrite { action, outputs, milliseconds, outline, _room: (room, bytes) });
             state.only_stored.extend((!state.repeats.has_seen(action)).then_some(action));
         }
+    }
+
+    /// Keeps its text on this machine. Returns its encoded outline, or nothing if it is no command.
+    async fn keep_command(&self, digest: Digest, uploaded: UploadedCommand) -> Vec<u8> {
+        let (size, messages) = (uploaded.command.len() as u64, uploaded.clone());
+        let describe = move || {
+            let outline =
+                outline::decode(&messages).map(|(action, command)| Outline::of_action(digest, &action, &command));
+            Ok(outline.map(|outline| outline.encode_length_delimited_to_vec()))
+        };
+        let Ok(Some(outline)) = compute(size, describe).await else { return Vec::new() };
+        if let Some(folder) = self.shared.settings.commands.clone() {
+            let record = self.state.lock().summary.record;
+            let add = move || folder.add_command(record, digest, &uploaded).map_err(|it| Error::fault("writing", &it));
+            if let Err(cause) = blocking(add).await {
+                tracing::debug!(%cause, "can't keep a command on this machine");
+            }
+        }
+        outline
+    }
+
+    /// Keeps a copy of Bazel's compact execution log on this machine.
+    pub async fn keep_log(&self, log: PathBuf) -> Result<()> {
+        let Some(folder) = self.shared.settings.commands.clone() else { return Ok(()) };
+        let record = self.state.lock().summary.record;
+        blocking(move || folder.add_log(record, &log).map_err(|cause| Error::fault("copying it", &cause))).await?;
+        let state = &mut *self.state.lock();
+        (state.summary.has_kept_log, state.has_news) = (true, true);
+        Ok(())
     }
 
     pub fn note_read(&self, action: Digest, output: u32) {
@@ -192,9 +241,29 @@ impl Recorder {
     /// When the server of its command stops. Only a command's only build has lasted as long as that.
     pub fn close(&self, is_the_only: bool) {
         self.charge(Traffic::taken_from(&self.tab));
-        let (state, exit) = (&mut *self.state.lock(), self.shared.exit.get());
-        (state.summary.exit, state.has_news) = (exit.map(|exit| exit.code), true);
-        state.summary.milliseconds = exit.filter(|_| is_the_only).map_or(0, |exit| exit.after.as_millis() as u64);
+        let state = &mut *self.state.lock();
+        state.has_news = true;
+        if let Some(exit) = self.shared.exit.get() {
+            state.summary.exit = Some(exit.code);
+            state.summary.milliseconds = if is_the_only { exit.after.as_millis() as u64 } else { 0 };
+        }
+    }
+
+    /// When one of a job's commands has ended. `workspace` is as in a [`Site`](super::summary::Site).
+    pub fn note_end(&self, CommandLine { text, targets }: CommandLine, exit: Exit, workspace: u64) {
+        let State { summary, has_news, .. } = &mut *self.state.lock();
+        *has_news = true;
+        summary.command = text;
+        summary.exit = Some(exit.code);
+        summary.milliseconds = exit.after.as_millis() as u64;
+        summary.origin.site.workspace = workspace;
+        if !targets.is_empty() {
+            summary.targets = targets;
+        }
+    }
+
+    pub fn has_exit(&self) -> bool {
+        self.state.lock().summary.exit.is_some()
     }
 
     /// Where the record goes. That of a caller who may not write goes to the machine's own store, if there is one.
@@ -209,6 +278,7 @@ impl Recorder {
 
     /// Stores what is due. It is called at each tick, and at the build's end. A failure only leaves a gap.
     pub async fn store(&self, has_ended: bool) {
+        let _storing = self.storing.lock().await;
         let (idle_time, writer) = (self.idle_time(), self.identity.writer.as_deref().unwrap_or("anonymous"));
         // A build may read its outputs long after its last lookup.
         self.state.lock().has_news |= self.tab.get(Charge::BytesUp) + self.tab.get(Charge::BytesDown) > 0;
@@ -271,7 +341,17 @@ impl State {
         }
         let entries = if settled >= (self.saved / 4).clamp(BATCH.0, BATCH.1) { settled } else { 0 };
         let summarizes = self.summarized.is_none_or(|at| at.elapsed() >= SUMMARY_EVERY);
-        (entries > 0 || self.writes.len() >= WRITES_PER_PART).then_some((entries, summarizes))
+        (entries > 0 || self.full_part().is_some()).then_some((entries, summarizes))
+    }
+
+    /// How many of the writes fill a part, if there are enough.
+    fn full_part(&self) -> Option<usize> {
+        let mut bytes = 0;
+        let fills_it = |(index, write): (usize, &UnsavedWrite)| {
+            bytes += write.outline.len();
+            index + 1 == WRITES_PER_PART || bytes >= outline::BYTES_PER_PART
+        };
+        self.writes.iter().enumerate().position(fills_it).map(|last| last + 1)
     }
 
     /// Takes this many entries and all writes, as the results that store them.
@@ -309,14 +389,21 @@ impl State {
                 results.push((record::pointer_key(instance, action), record::to_result(&pointer)?));
             }
         }
-        for part in std::mem::take(&mut self.writes).chunks(WRITES_PER_PART) {
-            let (actions, outputs, milliseconds): (Vec<Digest>, _, _) =
-                part.iter().map(|it| (it.0, it.1, it.2)).collect();
-            let key = record::writes_key(instance, self.summary.record, self.summary.parts_with_writes);
-            results.push((
-                key,
-                record::to_result(&Writes { actions: Digest::encode_list(&actions), outputs, milliseconds })?,
-            ));
+        while !self.writes.is_empty() {
+            let count = self.full_part().unwrap_or(self.writes.len());
+            let part = Vec::from_iter(self.writes.drain(..count));
+            let (record, number) = (self.summary.record, self.summary.parts_with_writes);
+            let outlines = Vec::from_iter(part.iter().flat_map(|write| &write.outline).copied());
+            let writes = Writes {
+                actions: Digest::encode_list(&Vec::from_iter(part.iter().map(|write| write.action))),
+                outputs: part.iter().map(|write| write.outputs).collect(),
+                milliseconds: part.iter().map(|write| write.milliseconds).collect(),
+                has_outlines: !outlines.is_empty(),
+            };
+            results.push((record::writes_key(instance, record, number), record::to_result(&writes)?));
+            if writes.has_outlines {
+                results.push((record::outlines_key(instance, record, number), outline::to_result(&outlines)?));
+            }
             self.summary.parts_with_writes += 1;
         }
         Ok(results)

@@ -75,6 +75,9 @@ pub struct Summary {
     /// The command's exit code, or minus the number of the signal that ended it.
     #[prost(sint32, optional, tag = "21")]
     pub exit: Option<i32>,
+    /// Whether its machine has kept Bazel's execution log, in a [`CommandFolder`](super::CommandFolder).
+    #[prost(bool, tag = "22")]
+    pub has_kept_log: bool,
 }
 
 /// A build whose results another has used.
@@ -110,6 +113,22 @@ pub struct Origin {
     /// The [`commit_mark`]s of the commit and of those before it, latest first.
     #[prost(fixed32, repeated, tag = "6")]
     pub ancestors: Vec<u32>,
+    #[prost(message, required, tag = "7")]
+    pub site: Site,
+}
+
+/// Tells apart the builds of one machine. Each is a fingerprint, or 0 if it isn't known.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Site {
+    /// Of the job between `start` and `stop`.
+    #[prost(fixed64, tag = "1")]
+    pub job: u64,
+    /// Of the job that a CI system's variables name.
+    #[prost(fixed64, tag = "2")]
+    pub ci_job: u64,
+    /// Of the workspace's path.
+    #[prost(fixed64, tag = "3")]
+    pub workspace: u64,
 }
 
 /// The first eight digits of a commit's hash.
@@ -223,6 +242,7 @@ impl Summary {
             .milliseconds
             .max(later.started.saturating_sub(self.started).saturating_mul(1000).saturating_add(later.milliseconds));
         self.exit = later.exit.or(self.exit);
+        self.has_kept_log |= later.has_kept_log;
         later.target_sample.iter().for_each(|hash| offer(&mut self.target_sample, *hash));
         later.action_sample.iter().for_each(|hash| offer(&mut self.action_sample, *hash));
         later.sources.iter().for_each(|source| self.add_source(source.clone()));

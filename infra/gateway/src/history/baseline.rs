@@ -9,9 +9,25 @@ use idlecache_shared::error::Result;
 use super::History;
 use super::build::{Build, Name};
 use super::explanation::Effort;
+use super::list::{Found, MOST_SEARCHED};
 use super::record::BuildRecord;
 use crate::build_records::summary::commit_mark;
 use crate::stats::text::counted;
+
+/// How far the search for earlier builds goes.
+struct Reach {
+    /// This many of the latest are all considered.
+    latest: usize,
+    /// If fewer of those are likely baselines, the search goes on for that many, among up to `deepest` builds. So the
+    /// builds of another instance, tool or project can't crowd them out.
+    likely: usize,
+    deepest: usize,
+    /// As for [`shortlist`].
+    per_kind: usize,
+}
+
+const HURRIED: Reach = Reach { latest: 50, likely: 1, deepest: 5000, per_kind: 1 };
+const THOROUGH: Reach = Reach { latest: 1000, likely: 20, deepest: MOST_SEARCHED, per_kind: 4 };
 
 pub(super) struct Choice {
     pub best: Option<(BuildRecord, Closeness)>,
@@ -19,6 +35,8 @@ pub(super) struct Choice {
     pub last_good: Option<(Build, Closeness)>,
     /// That of a build with these targets, which is not this one's.
     pub other_platform: Option<String>,
+    /// Whether there are earlier builds than those searched.
+    pub is_cut: bool,
 }
 
 /// The fields are in the order of their weight. Of two that are equal, the later build wins.
@@ -83,27 +101,43 @@ fn shortlist(build: &Build, earlier: &[Build], per_kind: usize) -> HashSet<Name>
 }
 
 impl History {
-    /// Up to `most` of the builds that began before this one, newest first.
-    async fn before(&self, build: &Build, most: usize) -> Result<Vec<Build>> {
+    /// Builds that began before this one, newest first.
+    async fn before(&self, build: &Build, reach: &Reach, is_likely: impl Fn(&Build) -> bool) -> Result<Found> {
         let Name { id, is_local } = build.name;
         let newest = if is_local { BuildId { day: id.day, ..BuildId::LAST } } else { id };
         let is_earlier = |other: &Build| other.order() < build.order() && other.summary.record != build.summary.record;
-        Ok(self.search(newest, 0, most, is_earlier).await?.builds)
+        let mut found = self.search(newest, 0, reach.latest, is_earlier).await?;
+        let likely = found.builds.iter().filter(|other| is_likely(other)).count();
+        if found.is_cut && likely < reach.likely {
+            let known = HashSet::<Name>::from_iter(found.builds.iter().map(|other| other.name));
+            let is_wanted = |other: &Build| is_earlier(other) && is_likely(other) && !known.contains(&other.name);
+            let older = self.search_within(newest, 0, reach.likely - likely, reach.deepest, is_wanted).await?;
+            found.builds.extend(older.builds);
+            found.is_cut = older.is_cut;
+        }
+        Ok(found)
     }
 
     pub(super) async fn choose_baseline(&self, record: &BuildRecord, effort: Effort) -> Result<Choice> {
-        let (build, (searched, per_kind)) = (&record.build, if effort.is_hurried { (50, 1) } else { (1000, 4) });
+        let (build, reach) = (&record.build, if effort.is_hurried { HURRIED } else { THOROUGH });
         let platform = &build.summary.origin.platform;
         let is_here = |other: &Build| {
             let its = &other.summary.origin.platform;
             its == platform || its.is_empty() || platform.is_empty()
         };
-        let earlier = self.before(build, searched).await?.into_iter().filter(|other| other.tool() == build.tool());
+        let is_likely = |other: &Build| {
+            let has_results = other.lookups().hits > 0 || other.summary.writes > 0;
+            let is_alike =
+                other.tool() == build.tool() && is_here(other) && build.summary.likeness(&other.summary).0 > 0;
+            has_results && is_alike && build.may_use(other)
+        };
+        let Found { builds: earlier, is_cut } = self.before(build, &reach, is_likely).await?;
+        let earlier = earlier.into_iter().filter(|other| other.tool() == build.tool());
         let (earlier, elsewhere): (Vec<Build>, _) = earlier.partition(is_here);
         let other_platform = elsewhere.into_iter().find(|other| build.summary.likeness(&other.summary).0 > 0);
         let other_platform = other_platform.map(|other| other.summary.origin.platform);
-        let (chosen, mut choice) =
-            (shortlist(build, &earlier, per_kind), Choice { best: None, last_good: None, other_platform });
+        let chosen = shortlist(build, &earlier, reach.per_kind);
+        let mut choice = Choice { best: None, last_good: None, other_platform, is_cut };
         for other in earlier.into_iter().filter(|other| chosen.contains(&other.name)) {
             let other = self.record(other, effort.memory).await?;
             let closeness = Closeness {

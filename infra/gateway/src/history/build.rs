@@ -107,7 +107,8 @@ impl Build {
 
     fn add_part(&mut self, part: Summary, written: Seconds) {
         // A call that was sent twice has listed its part twice, and only one of the two has been kept up to date.
-        let progress = |it: &Summary| (Lookups::of(it).total(), it.writes, it.traffic.bytes_down, it.log.len());
+        let progress =
+            |it: &Summary| (Lookups::of(it).total(), it.writes, it.traffic.bytes_down, it.log.len(), it.exit.is_some());
         match self.parts.iter_mut().find(|known| known.record == part.record) {
             Some(known) if progress(known) > progress(&part) => {}
             Some(known) => *known = part,
@@ -155,7 +156,7 @@ impl Build {
     }
 
     pub(super) fn has_log(&self) -> bool {
-        !self.summary.log.is_empty()
+        !self.summary.log.is_empty() || self.summary.has_kept_log
     }
 
     /// `None` if no `run` or hook saw the command end. Bazel exits with 8 when it is interrupted.

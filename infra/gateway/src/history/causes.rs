@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use crate::build_records::outline::is_stamp;
 use crate::build_records::record::short;
 
 pub const MOST_NAMES: usize = 5;
@@ -69,7 +70,7 @@ impl Cause {
             Kind::OtherInstance => "the earlier build had the same action, in another instance",
             Kind::LookupFailed => "the lookup failed",
             Kind::OtherSetting => "the action's list of outputs, its timeout or its salt changed",
-            Kind::Unknown => "the action changed, but the cache lacks its command or the earlier one",
+            Kind::Unknown => "the action changed, but its command or the earlier one is not known",
         };
         Self::new(kind, Vec::new(), description.into())
     }
@@ -141,13 +142,6 @@ impl Cause {
         let description = format!("{target} gave other outputs than before, from the same command and inputs");
         Self::new(Kind::UnstableOutput, vec![target.into()], description)
     }
-}
-
-/// The files that Bazel makes of the workspace's status: two for any rule, and headers for C++.
-pub fn is_stamp(text: &str) -> bool {
-    ["stable-status.txt", "volatile-status.txt", "volatile_file.h", "build-info-"]
-        .iter()
-        .any(|name| text.contains(name))
 }
 
 fn topic_of_input(path: &str) -> Option<Topic> {

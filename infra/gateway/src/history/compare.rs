@@ -2,23 +2,25 @@
 
 use std::collections::HashMap;
 
-use idlecache_shared::cache::SharedCache;
 use idlecache_shared::content::Digest;
 use idlecache_shared::error::Result;
 use idlecache_shared::service::Outcome;
 
 use super::causes::{Cause, Kind, Topic};
-use super::commands::{self, Facts, SettingLists};
 use super::explanation::{Effort, Example, Explanation};
+use super::facts::{Facts, SettingLists};
+use super::finder::Finder;
 use super::inputs::{Change, Inputs};
 use super::log::{Log, Run};
 use super::pairs::{Counterpart, Pairs};
 use super::record::{BuildRecord, PastLookup};
 use super::tally::{MOST_CAUSES, Tally};
-use super::{fixes, quotes};
+use super::{History, fixes, quotes};
 
 const MOST_UNSTABLE: usize = 20;
 const MISSES_PER_STEP: usize = 1000;
+/// For the builds that ran what the earlier build had as hits.
+const LEAST_SEARCHES: usize = 64;
 /// A test's log has its times in it, and no other action reads it.
 const TEST: &str = "TestRunner";
 
@@ -75,7 +77,7 @@ fn sample(misses: Vec<&PastLookup>, most: usize) -> Vec<(&PastLookup, f64)> {
 }
 
 struct Comparison<'a> {
-    cache: &'a SharedCache,
+    finder: Finder<'a>,
     later: Side<'a>,
     earlier: Side<'a>,
     inputs: Option<Inputs<'a>>,
@@ -111,52 +113,45 @@ impl<'a> Comparison<'a> {
             }
         }
         for unread in unread.chunks(MISSES_PER_STEP) {
-            commands::read(self.cache, unread, |action, command, input_root| {
-                let facts = Facts::of(command, Some(input_root), &mut self.lists);
-                self.earlier.record.lookup_of(action).into_iter().for_each(|it| self.pairs.learn(it, &facts));
-                self.earlier_facts.insert(action, facts);
-            })
-            .await?;
+            self.finder
+                .outlines(unread, |action, outline| {
+                    let facts = Facts::of(outline, &mut self.lists);
+                    self.earlier.record.lookup_of(action).into_iter().for_each(|it| self.pairs.learn(it, &facts));
+                    self.earlier_facts.insert(action, facts);
+                })
+                .await?;
         }
-        // With only one log, the cache's commands say more than it does.
-        let is_logged = |action| self.inputs.is_some() && self.later.logged_facts(action).is_some();
+        // With only one log, the outlines say more than it does. A build that could only read has left none.
+        let prefers_log = self.inputs.is_some() || self.later.record.build.name.is_local;
+        let is_logged = |action| prefers_log && self.later.logged_facts(action).is_some();
         let unread: Vec<Digest> =
             misses.iter().map(|(miss, _)| miss.action).filter(|action| !is_logged(*action)).collect();
         let mut read = HashMap::new();
-        commands::read(self.cache, &unread, |action, command, input_root| {
-            read.insert(action, (Facts::of(command, Some(input_root), &mut self.lists), commands::paths(command)));
-        })
-        .await?;
+        self.finder
+            .outlines(&unread, |action, outline| _ = read.insert(action, Facts::of(outline, &mut self.lists)))
+            .await?;
 
         for &(miss, weight) in misses {
-            let (facts, [written, mentioned]) = match read.get(&miss.action) {
-                Some((facts, [written, mentioned])) => (Some(facts), [&written[..], mentioned]),
-                None => (self.later.logged_facts(miss.action), [&[][..]; 2]),
-            };
+            let facts = read.get(&miss.action).or_else(|| self.later.logged_facts(miss.action));
             let (place, has_changed) = if is_unstable(miss, self.earlier.record) {
                 // It has been counted, and is here only for the sake of those that read its outputs.
                 (self.tally.place(Cause::unstable(&miss.label.target)), true)
             } else {
-                let (counterpart, place, follows) = self.judge(miss, facts, mentioned);
+                let (counterpart, place, follows) = self.judge(miss, facts);
                 self.tally.add(place, miss, counterpart, follows, weight);
                 (place, miss.outputs.is_none() || miss.outputs != counterpart.and_then(|it| it.outputs))
             };
             if self.inputs.is_some() {
                 self.changed_actions.insert(miss.action.with_size(0), place);
             } else if has_changed {
-                self.changed_paths.extend(written.iter().map(|path| (*path, place)));
+                self.changed_paths.extend(facts.iter().flat_map(|facts| &facts.written).map(|path| (*path, place)));
             }
         }
         Ok(())
     }
 
     /// A changed action's counterpart, the place of its cause, and whether it only follows from another miss.
-    fn judge(
-        &mut self,
-        miss: &PastLookup,
-        facts: Option<&Facts>,
-        mentioned: &[u64],
-    ) -> (Option<&'a PastLookup>, usize, bool) {
+    fn judge(&mut self, miss: &PastLookup, facts: Option<&Facts>) -> (Option<&'a PastLookup>, usize, bool) {
         let mut plain = |kind, counterpart| (counterpart, self.tally.place(Cause::plain(kind)), false);
         let (facts, counterpart) = match facts.map(|facts| (facts, self.pairs.counterpart(miss, facts))) {
             Some((facts, Counterpart::Is(counterpart))) => (facts, counterpart),
@@ -186,7 +181,7 @@ impl<'a> Comparison<'a> {
         ];
         let mut differences = Vec::from_iter(differences.into_iter().flatten());
         if differences.is_empty() && !facts.differs_otherwise(before) {
-            let (place, follows) = self.judge_inputs(miss, counterpart, facts.reads_stamp, mentioned);
+            let (place, follows) = self.judge_inputs(miss, counterpart, facts);
             return (Some(counterpart), place, follows);
         }
         // Another toolchain brings its own variables and files.
@@ -213,13 +208,7 @@ impl<'a> Comparison<'a> {
         ))
     }
 
-    fn judge_inputs(
-        &mut self,
-        miss: &PastLookup,
-        counterpart: &PastLookup,
-        reads_stamp: bool,
-        mentioned: &[u64],
-    ) -> (usize, bool) {
+    fn judge_inputs(&mut self, miss: &PastLookup, counterpart: &PastLookup, facts: &Facts) -> (usize, bool) {
         let cause = match self.runs(miss, counterpart).and_then(|(inputs, run, before)| inputs.change(run, before)) {
             Some(Change::Sources(sources)) => Cause::inputs(sources),
             Some(Change::Generated(path, writer)) => match writer.action.and_then(|it| self.changed_actions.get(&it)) {
@@ -237,9 +226,9 @@ impl<'a> Comparison<'a> {
                 }
                 return (self.tally.place(Cause::unstable(&label.target)), true);
             }
-            None => match mentioned.iter().find_map(|path| self.changed_paths.get(path)) {
+            None => match facts.mentioned.iter().find_map(|path| self.changed_paths.get(path)) {
                 Some(place) => return (*place, true),
-                None if reads_stamp => Cause::plain(Kind::Inputs).about(Topic::Stamp),
+                None if facts.reads_stamp => Cause::plain(Kind::Inputs).about(Topic::Stamp),
                 None => Cause::plain(Kind::Inputs),
             },
         };
@@ -248,7 +237,7 @@ impl<'a> Comparison<'a> {
 }
 
 pub async fn explain(
-    cache: &SharedCache,
+    history: &History,
     record: &BuildRecord,
     earlier: Option<&BuildRecord>,
     effort: Effort,
@@ -281,9 +270,9 @@ pub async fn explain(
     let (mut lists, mut logs) = (SettingLists::default(), [None, None]);
     // The earlier build's log is of no use alone, unless it has commands that the cache lacks.
     if !changed.is_empty() {
-        logs[0] = Log::read(record, &mut lists, effort.memory).await?;
+        logs[0] = Log::read(history, record, &mut lists, effort.memory).await?;
         if logs[0].is_some() || earlier.build.name.is_local {
-            logs[1] = Log::read(earlier, &mut lists, effort.memory).await?;
+            logs[1] = Log::read(history, earlier, &mut lists, effort.memory).await?;
         }
     }
     let inputs = logs[0].as_ref().zip(logs[1].as_ref()).map(|(log, earlier)| Inputs::compare(log, earlier));
@@ -291,7 +280,7 @@ pub async fn explain(
     explanation.is_estimate = changed.len() > most;
     let sides = [Side { record, log: logs[0].as_ref() }, Side { record: earlier, log: logs[1].as_ref() }];
     let mut comparison = Comparison {
-        cache,
+        finder: Finder::new(history, vec![record, earlier], effort.sample.max(LEAST_SEARCHES)),
         later: sides[0],
         earlier: sides[1],
         inputs,
@@ -308,7 +297,7 @@ pub async fn explain(
         comparison.examine(misses).await?;
     }
 
-    let Comparison { tally, unstable: mut logged, .. } = comparison;
+    let Comparison { tally, unstable: mut logged, mut finder, .. } = comparison;
     let unstable = record.actions().filter(|lookup| is_unstable(lookup, earlier));
     let unstable = unstable.map(|lookup| Example::new(&lookup.label, Some(lookup.action), None));
     let mut unstable: Vec<Example> =
@@ -319,10 +308,12 @@ pub async fn explain(
     explanation.unstable_count = unstable.len();
     explanation.unstable = unstable.into_iter().take(MOST_UNSTABLE).collect();
     explanation.causes = tally.into_groups();
-    let logged = Vec::from_iter(sides.iter().filter(|side| side.log.is_some()).map(|side| side.record));
-    quotes::add(cache, &logged, &mut explanation.causes, effort.detail).await?;
+    if quotes::add(&mut finder, &mut explanation.causes, effort.detail).await? {
+        let note = "The arguments and values of a command stay on the machine that ran it. Elsewhere they are hidden.";
+        explanation.notes.push(note.into());
+    }
     if let [Some(log), Some(_)] = &logs {
-        quotes::name_files_in_directories([record, earlier], log, &mut explanation.causes).await?;
+        quotes::name_files_in_directories(history, [record, earlier], log, &mut explanation.causes).await?;
     }
     fixes::add(&mut explanation);
     explanation.add_notes([Some(record), Some(earlier)], sides.map(|side| side.log.is_some()));

@@ -9,6 +9,7 @@ use serde::{Serialize, Serializer};
 use super::Build;
 use super::causes::{Cause, Kind};
 use super::record::{BuildRecord, Label};
+use crate::build_records::words::Word;
 
 /// How much of a command an explanation may quote.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub enum Detail {
 
 #[derive(Clone, Copy)]
 pub struct Effort {
-    /// The most changed actions whose commands are read from the cache. Of more, it is a sample.
+    /// The most changed actions whose commands are compared. Of more, it is a sample.
     pub sample: usize,
     /// The most bytes that each of the two records and the two logs may take.
     pub memory: usize,
@@ -80,13 +81,12 @@ pub struct Fix {
 }
 
 /// Between two commands' arguments. Each pair has the earlier first.
-#[derive(Default)]
 pub struct Difference {
-    pub programs: Option<[String; 2]>,
+    pub earlier_program: Option<String>,
     /// Like `k8-fastbuild`.
     pub configurations: Option<[String; 2]>,
     /// The words that only one of them has.
-    pub words: [Vec<String>; 2],
+    pub words: [Vec<Word>; 2],
 }
 
 #[derive(Clone, Serialize)]
@@ -169,8 +169,12 @@ impl Explanation {
             ),
             (
                 has(Kind::Inputs) && !has_logs && is_bazel,
-                "Which input changed, and so some of the misses that follow from others, can be told only if \
-                 both builds ran under `idlecache run --explain`.",
+                if has_log[0] {
+                    "Which input changed can be told only if the earlier build ran under `idlecache run --explain` too."
+                } else {
+                    "Which input changed, and so some of the misses that follow from others, can be told only if \
+                     both builds ran under `idlecache run --explain`."
+                },
             ),
             (
                 has(Kind::Inputs) && has_logs,
@@ -179,15 +183,15 @@ impl Explanation {
             ),
             (
                 lacks_commands && is_reader && !has_log[0],
-                "This build could only read the cache, so it uploaded no commands. Run it again with \
-                 `idlecache run --explain`, or with IDLECACHE_EXPLAIN=true.",
+                "This build could only read the cache, so its commands are known only from Bazel's execution log, \
+                 and it has none. That takes Bazel 7.4 or later, under `idlecache run`, `start` or the hook.",
             ),
             (
                 lacks_commands && !is_reader && has_unstored,
                 if self.build.outcome() == Some("interrupted") {
-                    "The build was interrupted before it stored these actions, so the cache lacks their commands."
+                    "The build was interrupted before it stored these actions, so their commands are not known."
                 } else {
-                    "The build stored no result for some actions, so the cache lacks their commands. They failed, or \
+                    "The build stored no result for some actions, so their commands are not known. They failed, or \
                      the build ended first."
                 },
             ),
@@ -201,7 +205,7 @@ impl Explanation {
             ));
         }
         for (index, BuildRecord { build, is_whole, .. }) in records.into_iter().flatten().enumerate() {
-            let lacks_log = !has_log[index] && !build.summary.log.is_empty() && (index == 0 || has_log[0]);
+            let lacks_log = !has_log[index] && build.has_log() && (index == 0 || has_log[0]);
             if !is_whole {
                 self.notes
                     .push(format!("The record of {} is not whole: parts are lost, or it is too large.", build.name));

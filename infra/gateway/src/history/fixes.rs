@@ -1,7 +1,10 @@
-//! What to do about each cause. Nothing here quotes the value of a variable.
+//! What to do about each cause. A line for `.bazelrc` gets committed, so none has a value or asks for one.
+
+use std::collections::BTreeSet;
 
 use super::causes::{Kind, Topic};
 use super::explanation::{Difference, Explanation, Fix, Group};
+use crate::build_records::words::{HIDDEN, Word, is_compiler};
 
 /// It lists each option with the file that it comes from.
 const SHOW_OPTIONS: &str = "bazel build --announce_rc --nobuild";
@@ -18,7 +21,7 @@ fn in_bazelrc(advice: impl Into<String>, line: impl Into<String>) -> Fix {
     Fix { advice: advice.into(), bazelrc: Some(line.into()), command: None }
 }
 
-fn by_command(advice: &str, command: impl Into<String>) -> Fix {
+fn by_command(advice: impl Into<String>, command: impl Into<String>) -> Fix {
     Fix { advice: advice.into(), bazelrc: None, command: Some(command.into()) }
 }
 
@@ -49,9 +52,10 @@ fn of_bazel(Group { cause, examples, difference, .. }: &Group) -> Option<Fix> {
     let is_cc = examples.first().is_some_and(|example| example.mnemonic.starts_with("Cpp"));
     Some(match (cause.kind, cause.topic) {
         (_, Some(Topic::Toolchain)) if is_cc => {
-            let program = difference.as_ref().and_then(|it| it.programs.as_ref()).map(|[earlier, _]| earlier);
-            let program =
-                program.filter(|path| is_compiler(path)).map_or("/PATH/OF/THE/COMPILER".into(), |it| word(it));
+            let program = difference.as_ref().and_then(|it| it.earlier_program.as_ref());
+            let program = program
+                .filter(|path| path.starts_with('/') && is_compiler(path))
+                .map_or("/PATH/OF/THE/COMPILER".into(), |it| word(it));
             in_bazelrc(
                 "Bazel uses each machine's own compiler. Use one that Bazel downloads, or name the same on all:",
                 format!("common --repo_env=CC={program}"),
@@ -72,15 +76,19 @@ fn of_bazel(Group { cause, examples, difference, .. }: &Group) -> Option<Fix> {
             "Actions inherit this from the shell. Give them a fixed one, in CI too:",
             "common --incompatible_strict_action_env",
         ),
-        (Kind::Variable, _) => in_bazelrc(
+        (Kind::Variable, _) => by_command(
             format!(
-                "Remove --action_env={name}, or give it one value everywhere. If only tests need it, use --test_env."
+                "Pass {name} only to the actions that need it, since each of its values has its own results. If only \
+                 tests do, use --test_env in place of --action_env. This shows which file sets it:"
             ),
-            format!("build --action_env={name}=VALUE"),
+            SHOW_OPTIONS,
         ),
-        (Kind::Platform, _) => {
-            in_bazelrc("Give it one value everywhere:", format!("build --remote_default_exec_properties={name}=VALUE"))
-        }
+        (Kind::Platform, _) => by_command(
+            format!(
+                "Each value of {name} has its own results. It is in a BUILD file, or in one of the options that this lists:"
+            ),
+            SHOW_OPTIONS,
+        ),
         (Kind::UnstableOutput, _) => by_command(
             "Take the time, the host or the random number out of its output, or remove a tag such as no-cache from it. \
              This shows what it runs:",
@@ -96,12 +104,6 @@ fn of_bazel(Group { cause, examples, difference, .. }: &Group) -> Option<Fix> {
     })
 }
 
-/// The other programs of a toolchain, such as `ar`, are found beside it.
-fn is_compiler(path: &str) -> bool {
-    path.starts_with('/')
-        && ["cc", "clang", "++"].iter().any(|name| path.rsplit('/').next().is_some_and(|it| it.contains(name)))
-}
-
 fn of_flag(Difference { configurations, words: [gone, new], .. }: &Difference, is_cc: bool) -> Option<Fix> {
     let mode = |folder: &String| {
         ["fastbuild", "dbg", "opt"].into_iter().find(|mode| folder.split('-').any(|part| part == *mode))
@@ -114,9 +116,19 @@ fn of_flag(Difference { configurations, words: [gone, new], .. }: &Difference, i
             format!("build --compilation_mode={earlier}"),
         ));
     }
-    let copts = |words: &[String]| Vec::from_iter(words.iter().map(|it| format!("--copt={}", word(it)))).join(" ");
-    if !is_cc || !gone.iter().chain(new).all(|it| it.starts_with('-')) {
+    let copts = |words: &[Word]| Vec::from_iter(words.iter().map(|it| format!("--copt={}", word(&it.name)))).join(" ");
+    if !is_cc || !gone.iter().chain(new).all(|it| it.name.starts_with('-')) {
         return None;
+    }
+    if gone.iter().chain(new).any(|it| it.name.ends_with(HIDDEN)) {
+        let names = BTreeSet::from_iter(gone.iter().chain(new).map(|it| &*it.name));
+        return Some(by_command(
+            format!(
+                "If you didn't change a BUILD file, a --copt differs: {}. Compare what this lists on both machines:",
+                Vec::from_iter(names).join(" ")
+            ),
+            SHOW_OPTIONS,
+        ));
     }
     match (gone.is_empty(), new.is_empty()) {
         (true, true) => None,

@@ -5,17 +5,17 @@ use std::collections::{HashMap, HashSet};
 
 use idlecache_shared::builds::{BUILDS_PER_PAGE, BUILDS_PER_SEARCH, BuildId, BuildList, Listed, MAX_PARTS};
 use idlecache_shared::cache::SharedCache;
-use idlecache_shared::clock::{DAY, Seconds};
+use idlecache_shared::clock::{Clock, DAY, Seconds, SystemClock};
 use idlecache_shared::content::{BuildKey, Instance};
 use idlecache_shared::error::{Error, Result, quoted};
 use idlecache_shared::task::concurrently;
 
 use super::History;
 use super::build::{Build, HitSource, Name};
-use crate::build_records::summary::{Origin, Source};
+use crate::build_records::summary::{Origin, Site, Source};
 
 /// A search goes back this many builds at most. That many reads cost a quarter of a cent.
-const MOST_SEARCHED: usize = 20_000;
+pub(super) const MOST_SEARCHED: usize = 20_000;
 const CONCURRENT_SEARCHES: usize = 4;
 
 #[derive(Clone, Default)]
@@ -69,6 +69,18 @@ impl History {
         most: usize,
         is_wanted: impl Fn(&Build) -> bool,
     ) -> Result<Found> {
+        self.search_within(newest, since, most, MOST_SEARCHED, is_wanted).await
+    }
+
+    /// The same among the latest `deepest` builds.
+    pub(super) async fn search_within(
+        &self,
+        newest: BuildId,
+        since: Seconds,
+        most: usize,
+        deepest: usize,
+        is_wanted: impl Fn(&Build) -> bool,
+    ) -> Result<Found> {
         let mut found = Found::default();
         for is_local in [false].into_iter().chain(self.own_store.is_some().then_some(true)) {
             let list = self.home(is_local)?.admin.build_list()?;
@@ -76,7 +88,7 @@ impl History {
             let mut next = Some(if is_local { BuildId { day: newest.day, ..BuildId::LAST } } else { newest });
             let (enough, mut searched, mut page_size) = (found.builds.len() + most, 0, most.min(BUILDS_PER_PAGE));
             let mut joined = HashSet::new();
-            while let Some(start) = next.filter(|_| found.builds.len() < enough && searched < MOST_SEARCHED) {
+            while let Some(start) = next.filter(|_| found.builds.len() < enough && searched < deepest) {
                 let page = list.list(start, since, page_size).await?;
                 let builds =
                     Build::all_of(with_other_parts(list, page.builds, &mut joined).await?, is_local).into_iter();
@@ -124,12 +136,30 @@ impl History {
         Ok(Build::all_of([vec![part], others].concat(), is_local).pop())
     }
 
-    /// Newest first, and at least one.
-    pub async fn of_this_machine(&self, most: usize) -> Result<Vec<Build>> {
-        let is_ours = |build: &Build| self.machine.is_none_or(|machine| machine == build.summary.origin.machine);
+    pub(super) fn is_of_this_machine(&self, build: &Build) -> bool {
+        self.machine.is_none_or(|machine| machine == build.summary.origin.machine)
+    }
+
+    /// The last build of this job, or else of this workspace, or else of this machine. Says whether it is only the last.
+    pub async fn last_build(&self, here: Site) -> Result<(Build, bool)> {
+        let last = async |since, is_wanted: &(dyn Fn(Site) -> bool + Sync)| {
+            // A job also lists commands that asked the cache nothing, and those have nothing to explain.
+            let has_calls = |build: &Build| build.lookups().total() > 0 || build.summary.writes > 0;
+            let is_it = |it: &Build| self.is_of_this_machine(it) && has_calls(it) && is_wanted(it.summary.origin.site);
+            self.search(BuildId::LAST, since, 1, is_it).await.map(|mut found| found.builds.pop())
+        };
+        let marks: [fn(Site) -> u64; 2] = [|site| site.job, |site| site.ci_job];
+        for mark in marks.into_iter().filter(|mark| mark(here) != 0) {
+            if let Some(build) = last(SystemClock.now().saturating_sub(DAY), &|site| mark(site) == mark(here)).await? {
+                return Ok((build, false));
+            }
+        }
+        // `serve` doesn't know where its builds run.
+        if let Some(build) = last(0, &|site| [here.workspace, 0].contains(&site.workspace)).await? {
+            return Ok((build, false));
+        }
         let none = "the cache has no build of this machine; name one of those that `idlecache builds` lists";
-        let builds = self.search(BuildId::LAST, 0, most, is_ours).await?.builds;
-        if builds.is_empty() { Err(Error::NotFound(none.into())) } else { Ok(builds) }
+        last(0, &|_| true).await?.map(|build| (build, true)).ok_or_else(|| Error::NotFound(none.into()))
     }
 
     /// What earlier releases have listed of the same build, as if it were others.

@@ -8,7 +8,10 @@ mod build;
 mod causes;
 pub mod commands;
 mod compare;
+mod difference;
 mod explanation;
+mod facts;
+mod finder;
 mod fixes;
 mod html;
 mod inputs;
@@ -29,12 +32,14 @@ use idlecache_shared::tab::{self, Tab};
 use self::baseline::Choice;
 pub use self::build::{Build, Name, link};
 pub use self::explanation::{ALARMING_SHARE, Detail, Effort, Explanation};
+pub use self::finder::Finder;
 pub use self::html::report;
 pub use self::list::{Filter, Found, no_such_build, origins};
 pub use self::pages::Pages;
-pub use self::record::BuildRecord;
+pub use self::record::{BuildRecord, part_keys};
 pub use self::text::{columns, table};
 pub use self::trace::{Traced, Wanted};
+use crate::build_records::CommandFolder;
 
 #[derive(Clone)]
 pub struct History {
@@ -43,9 +48,16 @@ pub struct History {
     pub own_store: Option<SharedCache>,
     /// Stands for this machine in the origin of a build. `None` for a directory, where every build is this machine's.
     pub machine: Option<u64>,
+    /// With the text of this machine's commands.
+    pub commands: Option<CommandFolder>,
 }
 
 impl History {
+    /// With nothing from this machine.
+    pub fn of(cache: SharedCache) -> Self {
+        Self { cache, own_store: None, machine: None, commands: None }
+    }
+
     pub async fn record(&self, build: Build, memory: usize) -> Result<BuildRecord> {
         BuildRecord::read(self.home(build.name.is_local)?.clone(), build, memory).await
     }
@@ -63,13 +75,13 @@ impl History {
     }
 
     async fn compare(&self, record: &BuildRecord, against: Build, effort: Effort) -> Result<Explanation> {
-        compare::explain(&self.cache, record, Some(&self.record(against, effort.memory).await?), effort).await
+        compare::explain(self, record, Some(&self.record(against, effort.memory).await?), effort).await
     }
 
     async fn compare_with_baseline(&self, record: &BuildRecord, effort: Effort) -> Result<Explanation> {
-        let Choice { best, last_good, other_platform } = self.choose_baseline(record, effort).await?;
+        let Choice { best, last_good, other_platform, is_cut } = self.choose_baseline(record, effort).await?;
         let (earlier, closeness) = best.unzip();
-        let mut explanation = compare::explain(&self.cache, record, earlier.as_ref(), effort).await?;
+        let mut explanation = compare::explain(self, record, earlier.as_ref(), effort).await?;
         drop(earlier);
         explanation.against_reason = closeness.map(|it| it.in_words(&record.build));
         // After an ordinary edit, the latest build remains the one to compare with, whatever that has missed.
@@ -79,6 +91,9 @@ impl History {
             explanation = self.compare(record, good, effort).await?;
             let reason = closeness.in_words(&record.build);
             explanation.against_reason = Some(format!("it is the last in which most lookups hit; {reason}"));
+        }
+        if is_cut && closeness.is_none() && record.build.misses() > 0 {
+            explanation.notes.push("Only the latest builds were searched. Name an older one with --against.".into());
         }
         if let Some(platform) = other_platform.filter(|_| closeness.is_none()) {
             explanation.notes.push(format!("Builds on {platform} have these targets, but platforms share no results."));

@@ -28,8 +28,8 @@ const MOST_BUILDS: usize = 5000;
 const BUILDS_ON_FRONT_PAGE: usize = 100;
 
 pub struct Pages {
-    own_store: Option<SharedCache>,
-    machine: Option<u64>,
+    /// Each request puts its own way to the cache into it.
+    history: History,
     /// One page at a time, since each may hold two builds' records.
     turn: Semaphore,
 }
@@ -56,9 +56,8 @@ fn admit(request: &Parts) -> Result<()> {
 }
 
 impl Pages {
-    /// The arguments are those of a [`History`].
-    pub fn new(own_store: Option<SharedCache>, machine: Option<u64>) -> Arc<Self> {
-        Arc::new(Self { own_store, machine, turn: Semaphore::new(1) })
+    pub fn new(history: History) -> Arc<Self> {
+        Arc::new(Self { history, turn: Semaphore::new(1) })
     }
 
     /// Runs a page's reading, for a caller who may see the history.
@@ -70,7 +69,7 @@ impl Pages {
         work: impl AsyncFnOnce(History) -> Result<T>,
     ) -> Result<T> {
         admit(request)?;
-        let history = History { cache, own_store: self.own_store.clone(), machine: self.machine };
+        let history = History { cache, ..self.history.clone() };
         let late = |_| {
             Err(Error::Unavailable(
                 "it takes too long; `idlecache builds` and `idlecache explain` have no limit".into(),

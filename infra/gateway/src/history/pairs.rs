@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::commands::Facts;
+use super::facts::Facts;
 use super::record::{BuildRecord, Label, PastLookup};
 
 /// The actions of the earlier build that the later one doesn't have, by their label.

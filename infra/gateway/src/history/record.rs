@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use futures::{Stream, StreamExt, TryStreamExt};
 use idlecache_shared::cache::{Content, SharedCache, Subject};
-use idlecache_shared::content::{ActionKey, Digest, HashFn};
+use idlecache_shared::content::{ActionKey, ActionResult, Digest, HashFn};
 use idlecache_shared::error::{Result, optional};
 use idlecache_shared::service::Outcome;
 use prost::Message;
 
 use super::Build;
 use crate::build_records::record::{self, Pointer, Segment, Writes};
+use crate::build_records::summary::Summary;
 
 const CONCURRENT_PARTS: usize = 16;
 /// More than a record of a million lookups has.
@@ -39,14 +40,30 @@ pub struct PastLookup {
     pub milliseconds: u32,
 }
 
+/// A result that a build stored.
+#[derive(Clone, Copy)]
+pub struct PastWrite {
+    /// Their fingerprint.
+    pub outputs: u64,
+    pub milliseconds: u32,
+    /// Where the outline of its command is, if it may have one.
+    pub outline: Option<OutlinePart>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct OutlinePart {
+    pub record: u64,
+    pub number: u32,
+}
+
 pub struct BuildRecord {
     pub build: Build,
     /// Where it is stored.
     pub home: SharedCache,
     /// In the order of their answers. So an action comes after those whose outputs it reads. Retries are here too.
     pub lookups: Vec<PastLookup>,
-    /// The actions whose results the build stored, with the fingerprints of their outputs and their run times.
-    pub writes: HashMap<Digest, (u64, u32)>,
+    /// By their actions.
+    pub writes: HashMap<Digest, PastWrite>,
     /// False if parts of it are missing, or didn't fit the memory.
     pub is_whole: bool,
     /// The place of each action's last lookup, by its digest without a size.
@@ -55,20 +72,21 @@ pub struct BuildRecord {
 
 /// `None` for a part that is missing, or that somebody else has put in its place. Describing a result, unlike looking
 /// it up, also finds one from before an invalidation, and doesn't renew it.
+pub(super) async fn read_part(home: &SharedCache, writer: &str, key: ActionKey) -> Result<Option<ActionResult>> {
+    Ok(match optional(home.admin.describe(Subject::Result(key)).await)?.map(|it| it.content) {
+        Some(Content::Result { result, writer: its_writer, .. }) if its_writer == writer => Some(result),
+        _ => None,
+    })
+}
+
 fn parts<'a, T: Message + Default>(
     home: &'a SharedCache,
     writer: &'a str,
     count: u32,
     key: impl Fn(u32) -> ActionKey + 'a,
 ) -> impl Stream<Item = Result<Option<T>>> + 'a {
-    let read = move |key| async move {
-        Ok(match optional(home.admin.describe(Subject::Result(key)).await)?.map(|it| it.content) {
-            Some(Content::Result { result, writer: its_writer, .. }) if its_writer == writer => {
-                record::from_result(&result)
-            }
-            _ => None,
-        })
-    };
+    let read =
+        move |key| async move { Ok(read_part(home, writer, key).await?.and_then(|it| record::from_result(&it))) };
     let mut missing = 0;
     let parts = futures::stream::iter(0..count.min(MOST_PARTS)).map(key).map(read).buffered(CONCURRENT_PARTS);
     parts.take_while(move |part| {
@@ -77,30 +95,56 @@ fn parts<'a, T: Message + Default>(
     })
 }
 
+/// Takes `bytes` out of `memory`, if that has as many.
+fn fits(memory: &mut usize, bytes: usize) -> bool {
+    memory.checked_sub(bytes).map(|rest| *memory = rest).is_some()
+}
+
+/// Leaves out what doesn't fit `memory`, and takes the rest out of that. Also says whether they are all there.
+pub(super) async fn read_writes(
+    home: &SharedCache,
+    build: &Build,
+    memory: &mut usize,
+) -> Result<(HashMap<Digest, PastWrite>, bool)> {
+    let (mut writes, mut is_whole) = (HashMap::new(), true);
+    for summary in &build.parts {
+        is_whole &= !summary.is_cut && summary.segments.max(summary.parts_with_writes) <= MOST_PARTS;
+        let function = HashFn::from_wire(summary.digest_function)?;
+        let key = |part| record::writes_key(&build.instance, summary.record, part);
+        let mut stored = parts::<Writes>(home, &build.writer, summary.parts_with_writes, key).enumerate().boxed();
+        while let Some((number, part)) = stored.next().await {
+            let part = part?.and_then(|it| Some((Digest::decode_list(function, &it.actions)?, it)));
+            let Some((actions, part)) = part.filter(|(actions, _)| fits(memory, actions.len() * ITEM_MEMORY)) else {
+                is_whole = false;
+                continue;
+            };
+            let outline = part.has_outlines.then_some(OutlinePart { record: summary.record, number: number as u32 });
+            let times = part.milliseconds.into_iter().chain(std::iter::repeat(0));
+            let past = |(outputs, milliseconds)| PastWrite { outputs, milliseconds, outline };
+            writes.extend(actions.into_iter().zip(part.outputs.into_iter().zip(times).map(past)));
+        }
+    }
+    Ok((writes, is_whole))
+}
+
+/// The keys of all that a build's summaries say it has stored of its record, but for the pointers.
+pub fn part_keys(Build { instance, parts, .. }: &Build) -> Vec<ActionKey> {
+    let mut keys = Vec::new();
+    for &Summary { record, segments, parts_with_writes, .. } in parts {
+        let segments = (0..segments.min(MOST_PARTS)).map(|segment| Pointer { record, segment });
+        keys.extend(segments.map(|pointer| record::segment_key(instance, pointer)));
+        for number in 0..parts_with_writes.min(MOST_PARTS) {
+            keys.extend([record::writes_key, record::outlines_key].map(|key| key(instance, record, number)));
+        }
+    }
+    keys
+}
+
 impl BuildRecord {
     /// Leaves out what doesn't fit `memory` bytes.
     pub(super) async fn read(home: SharedCache, build: Build, mut memory: usize) -> Result<Self> {
-        let (Build { instance, writer, .. }, mut is_whole) = (&build, true);
-        let mut fits = |bytes: usize| memory.checked_sub(bytes).map(|rest| memory = rest).is_some();
-
-        let mut writes = HashMap::new();
-        for summary in &build.parts {
-            is_whole &= !summary.is_cut && summary.segments.max(summary.parts_with_writes) <= MOST_PARTS;
-            let function = HashFn::from_wire(summary.digest_function)?;
-            let key = |part| record::writes_key(instance, summary.record, part);
-            let mut stored = parts::<Writes>(&home, writer, summary.parts_with_writes, key).boxed();
-            while let Some(part) = stored.try_next().await? {
-                let part = part.and_then(|it| Some((Digest::decode_list(function, &it.actions)?, it)));
-                match part.filter(|(actions, _)| fits(actions.len() * ITEM_MEMORY)) {
-                    Some((actions, Writes { outputs, milliseconds, .. })) => {
-                        let times = milliseconds.into_iter().chain(std::iter::repeat(0));
-                        writes.extend(actions.into_iter().zip(outputs.into_iter().zip(times)));
-                    }
-                    None => is_whole = false,
-                }
-            }
-        }
-
+        let (writes, mut is_whole) = read_writes(&home, &build, &mut memory).await?;
+        let Build { instance, writer, .. } = &build;
         let (mut lookups, mut places, mut labels) = (Vec::new(), HashMap::new(), HashSet::<Arc<Label>>::new());
         'reading: for summary in &build.parts {
             let function = HashFn::from_wire(summary.digest_function)?;
@@ -114,7 +158,7 @@ impl BuildRecord {
                         Label { target: record::short(&entry.target), mnemonic: record::short(&entry.mnemonic) };
                     let known = labels.get(&label).cloned();
                     let label_memory = ITEM_MEMORY + label.target.len() + label.mnemonic.len();
-                    if !fits(ITEM_MEMORY + if known.is_some() { 0 } else { label_memory }) {
+                    if !fits(&mut memory, ITEM_MEMORY + if known.is_some() { 0 } else { label_memory }) {
                         is_whole = false;
                         break 'reading;
                     }
@@ -122,7 +166,8 @@ impl BuildRecord {
                     labels.insert(label.clone());
                     places.insert(action.with_size(0), lookups.len());
                     let hit = (entry.outputs != 0).then_some((entry.outputs, entry.milliseconds));
-                    let (outputs, time) = hit.or_else(|| writes.get(&action).copied()).unzip();
+                    let (outputs, time) =
+                        hit.or_else(|| writes.get(&action).map(|it| (it.outputs, it.milliseconds))).unzip();
                     let outcome = Outcome::from_number(entry.outcome);
                     lookups.push(PastLookup {
                         action,

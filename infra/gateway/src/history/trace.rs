@@ -1,17 +1,29 @@
 //! From a target or an output file back to the results that a build used for it.
 
+use std::cmp::Reverse;
+use std::collections::HashSet;
+
+use idlecache_shared::builds::BuildId;
 use idlecache_shared::cache::{Content, Description, Subject};
+use idlecache_shared::clock::Seconds;
 use idlecache_shared::content::{ActionKey, ActionResult, Digest, Instance};
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::service::Outcome;
 use idlecache_shared::task::concurrently;
 
-use super::History;
+use super::list::MOST_SEARCHED;
 use super::record::{BuildRecord, PastLookup};
+use super::{Build, History};
 use crate::build_records::record::{fingerprint, fingerprint_of_outputs};
 
 /// A search for a file reads this many of a build's results, the likeliest first.
 const MOST_READ: usize = 2000;
+/// And this many of all builds together.
+const MOST_READ_IN_ALL: usize = 20_000;
+/// A result outlasts the record of a build that hit it, for as long as others use it. So this many of the largest
+/// builds of other machines are searched too.
+const OTHER_BUILDS: usize = 20;
+const CONCURRENT_BUILDS: usize = 8;
 const CONCURRENT_READS: usize = 16;
 
 pub enum Wanted {
@@ -20,6 +32,8 @@ pub enum Wanted {
     File {
         path: Option<String>,
         hashes: Vec<Digest>,
+        /// When it was put on the disk.
+        changed: Option<Seconds>,
     },
 }
 
@@ -57,11 +71,18 @@ impl Wanted {
         }
     }
 
-    fn is_in(&self, result: &ActionResult) -> bool {
-        let (Self::File { path, hashes }, message) = (self, result.message()) else { return false };
+    /// Another workspace or configuration has other bytes under the same path, so those of a file on disk must match.
+    /// They can't in a result that has been replaced.
+    fn is_in(&self, result: &ActionResult, is_replaced: bool) -> bool {
+        let (Self::File { path, hashes, .. }, message) = (self, result.message()) else { return false };
         let Some(path) = path else { return result.blobs().any(|blob| blob.size() > 0 && hashes.contains(&blob)) };
         let below = |output: &str| output.splitn(4, '/').nth(3).map(str::to_owned).unwrap_or_default();
-        message.output_files.iter().any(|file| below(&file.path) == *path)
+        let may_be_it = |blob: Digest| hashes.is_empty() || is_replaced || hashes.contains(&blob);
+        message
+            .output_files
+            .iter()
+            .zip(result.blobs())
+            .any(|(file, blob)| below(&file.path) == *path && may_be_it(blob))
             || message
                 .output_directories
                 .iter()
@@ -77,24 +98,76 @@ impl Wanted {
 }
 
 impl History {
-    /// Those results of the build that are the target's, or the one that has the file.
-    pub async fn trace(&self, record: &BuildRecord, wanted: &Wanted) -> Result<Vec<Traced>> {
+    /// The builds that may have made or fetched it, likeliest first. An incremental build looks up only what has
+    /// changed, so an output may be from one long ago. `workspace` is as in a build's origin.
+    pub async fn builds_to_trace(&self, wanted: &Wanted, workspace: u64) -> Result<Vec<Build>> {
+        let all = self.search(BuildId::LAST, 0, MOST_SEARCHED, |build| build.lookups().total() > 0).await?.builds;
+        let (mut own, mut others): (Vec<_>, Vec<_>) = all.into_iter().partition(|it| self.is_of_this_machine(it));
+        let (changed, is_on_disk) = match wanted {
+            Wanted::File { hashes, changed, .. } => (*changed, !hashes.is_empty()),
+            Wanted::Label(_) => (None, false),
+        };
+        // The last build that began before the file was written comes first.
+        own.sort_by_key(|build| {
+            let is_elsewhere = ![workspace, 0].contains(&build.summary.origin.site.workspace);
+            (is_elsewhere, changed.is_some_and(|changed| build.started() > changed))
+        });
+        others.sort_by_key(|build| Reverse(build.lookups().total().ilog2()));
+        own.extend(others.into_iter().take(if is_on_disk { OTHER_BUILDS } else { 0 }));
+        Ok(own)
+    }
+
+    /// The first of the builds that has the target or the file, with its results for that. `memory` is for its record.
+    pub async fn trace(
+        &self,
+        builds: Vec<Build>,
+        wanted: &Wanted,
+        memory: usize,
+    ) -> Result<Option<(BuildRecord, Vec<Traced>)>> {
+        let (mut builds, mut read) = (builds.into_iter().peekable(), HashSet::new());
+        // Most searches end with the first build.
+        let mut count = 1;
+        while builds.peek().is_some() {
+            let some = Vec::from_iter(builds.by_ref().take(count));
+            for record in concurrently(count, some, |build| self.record(build, memory)).await? {
+                let found = self.trace_in(&record, wanted, &mut read).await?;
+                if !found.is_empty() {
+                    return Ok(Some((record, found)));
+                }
+            }
+            count = CONCURRENT_BUILDS;
+        }
+        Ok(None)
+    }
+
+    /// Those results of the build that are the target's, or the one that has the file. `searched` are the actions whose
+    /// results have been read for other builds.
+    async fn trace_in(
+        &self,
+        record: &BuildRecord,
+        wanted: &Wanted,
+        searched: &mut HashSet<Digest>,
+    ) -> Result<Vec<Traced>> {
         let (sure, mut others): (Vec<_>, Vec<_>) =
             record.actions().filter(|it| it.outputs.is_some()).partition(|it| wanted.is_surely_of(it));
         let read = async |lookups: &[&PastLookup]| {
             concurrently(CONCURRENT_READS, Vec::from_iter(lookups.iter().map(|it| self.traced(record, it))), |it| it)
                 .await
         };
-        let has_it =
-            |traced: &Traced| traced.result.as_ref().ok().and_then(result_of).is_some_and(|it| wanted.is_in(it));
+        let has_it = |traced: &Traced| {
+            traced.result.as_ref().ok().and_then(result_of).is_some_and(|it| wanted.is_in(it, traced.is_replaced))
+        };
         let mut found = read(&sure[..sure.len().min(MOST_READ)]).await?;
         if matches!(wanted, Wanted::Label(_)) {
             return Ok(found);
         }
         // Several actions may have made the same bytes.
         found.retain(|traced| has_it(traced) || traced.result.is_err());
-        others.sort_by_key(|lookup| std::cmp::Reverse(wanted.nearness(lookup)));
-        for some in others[..others.len().min(MOST_READ)].chunks(4 * CONCURRENT_READS) {
+        others.retain(|lookup| !searched.contains(&lookup.action));
+        others.sort_by_key(|lookup| Reverse(wanted.nearness(lookup)));
+        others.truncate(MOST_READ.min(MOST_READ_IN_ALL - searched.len()));
+        searched.extend(others.iter().map(|lookup| lookup.action));
+        for some in others.chunks(4 * CONCURRENT_READS) {
             if !found.is_empty() {
                 break;
             }

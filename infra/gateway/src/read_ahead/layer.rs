@@ -29,7 +29,7 @@ impl Drop for Replacing<'_> {
 impl ReadingAhead {
     fn follower(&self, ClientLookup { lookup, caller, build }: &ClientLookup) -> Option<Arc<Follower>> {
         let Lookup { key, ensure_outputs, .. } = lookup;
-        let build = Identity::of(key, caller, build.as_ref()?);
+        let build = Identity::of(key.instance(), caller, build.as_ref()?);
         let recorder = self.read_ahead.recorders.known(&build)?;
         let instances = [key.instance().clone()].into_iter().chain(caller.fallback(key.instance())).collect();
         let scope = Scope { build, instances, function: key.action().function(), ensure_outputs: *ensure_outputs };

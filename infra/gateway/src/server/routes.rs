@@ -13,6 +13,7 @@ use idlecache_proto::asset::fetch_server::FetchServer;
 use idlecache_proto::asset::push_server::PushServer;
 use idlecache_proto::routes::Route;
 use idlecache_proto::web::Place;
+use idlecache_shared::access::Caller;
 use idlecache_shared::cache::SharedCache;
 use idlecache_shared::error::Error;
 use idlecache_shared::limits::KIB;
@@ -29,6 +30,7 @@ use crate::build_records::Recorders;
 use crate::history::Pages;
 use crate::http_cache::{Address, Cause, HttpCache, HttpError};
 use crate::stats::{Stats, Upload};
+use crate::withholding::{Sender, Withholding};
 
 /// Answers any request.
 pub type Router = Arc<dyn Fn(Request) -> BoxFuture<'static, Response> + Send + Sync>;
@@ -41,6 +43,8 @@ pub struct Site {
     pub stats: Arc<Stats>,
     pub pages: Arc<Pages>,
     pub recorders: Option<Arc<Recorders>>,
+    /// `None` if commands are shared.
+    pub withholding: Option<Arc<Withholding>>,
 }
 
 struct Destinations {
@@ -51,12 +55,18 @@ struct Destinations {
     stats: Arc<Stats>,
     pages: Arc<Pages>,
     recorders: Option<Arc<Recorders>>,
+    /// With the cache that it stands in front of.
+    withholding: Option<(Arc<Withholding>, SharedCache)>,
 }
 
 /// Serves the site over one caller's way to the backend's storage.
 pub fn router(site: Site, backend: &Backend, storage: SharedCache) -> Router {
-    let (Site { http_cache, downloads, stats, pages, recorders }, cache) = (site, backend.layers(storage.clone()));
-    let http_cache = http_cache.over(downloads.as_ref().map_or(cache.clone(), |it| it.over(&cache)));
+    let Site { http_cache, downloads, stats, pages, recorders, withholding } = site;
+    let cache = backend.layers(storage.clone());
+    let cache = downloads.as_ref().map_or(cache.clone(), |it| it.over(&cache));
+    let http_cache =
+        http_cache.over(withholding.as_ref().map_or(cache.clone(), |it| it.over(&cache, &storage, Sender::default())));
+    let withholding = withholding.map(|it| (it, cache));
     let services = http_cache.services();
     let assets = Assets { services: services.clone(), downloads };
     let (_, health) = tonic_health::server::health_reporter();
@@ -69,7 +79,7 @@ pub fn router(site: Site, backend: &Backend, storage: SharedCache) -> Router {
     let no_such =
         async || Status::unimplemented("idlecache is a cache only, and has no such service").into_http::<Body>();
     let grpc = Routes::from(grpc.into_axum_router().fallback(no_such)).prepare();
-    let destinations = Arc::new(Destinations { grpc, http_cache, storage, stats, pages, recorders });
+    let destinations = Arc::new(Destinations { grpc, http_cache, storage, stats, pages, recorders, withholding });
     Arc::new(move |request| {
         let destinations = destinations.clone();
         if is_grpc(&request) {
@@ -89,6 +99,13 @@ impl Destinations {
         self.recorders.as_ref()?.tabs.of_call(&self.http_cache.services().caller(request.extensions()), invocation)
     }
 
+    /// The cache for this request's writes, unless that is the router's own.
+    fn cache_for(&self, request: &Request, action_id: &str) -> Option<SharedCache> {
+        let (withholding, cache) = self.withholding.as_ref()?;
+        let sender = Sender::new(request.extensions().get::<Caller>().map(Caller::name), action_id);
+        (sender != Sender::default()).then(|| withholding.over(cache, &self.storage, sender))
+    }
+
     /// Some clients can't be told not to try, so a reader's upload is no failure.
     fn upload_began(&self, extensions: &Extensions) -> Option<Upload<'_>> {
         self.http_cache.services().caller(extensions).permit_write().is_ok().then(|| self.stats.upload_began())
@@ -97,10 +114,13 @@ impl Destinations {
     /// Each call to the cache is timed until its reply begins, and the lookups are counted.
     async fn grpc(&self, mut request: Request) -> Response {
         let (start, slot) = (Instant::now(), OutcomeSlot::default());
+        let client = request_metadata(request.headers().get(METADATA_HEADER));
+        if let Some(cache) = self.cache_for(&request, &client.action_id) {
+            request.extensions_mut().insert(cache);
+        }
         let Some(route) = Route::of(request.uri().path()) else {
             return self.grpc.clone().oneshot(request).await.into_response();
         };
-        let client = request_metadata(request.headers().get(METADATA_HEADER));
         let tab = self.tab(&request, invocation(&client));
         request.extensions_mut().insert(slot.clone());
         let (method, upload) = (route.method, route.writes.then(|| self.upload_began(request.extensions())).flatten());
@@ -150,9 +170,10 @@ impl Destinations {
         let is_transfer = route.place != Place::Results && matches!(route.method, "GET" | "PUT");
         let account = open_account(self.http_cache.services().budget(), &mut request, is_transfer).await;
         let tab = self.tab(&request, "");
+        let own = self.cache_for(&request, "").map(|cache| self.http_cache.over(cache));
         let request = request.map(|body| paced(body, account.clone()).boxed());
         let upload = (route.method == "PUT").then(|| self.upload_began(request.extensions())).flatten();
-        let response = tab::on(tab, self.http_cache.answer(address, request)).await;
+        let response = tab::on(tab, own.as_ref().unwrap_or(&self.http_cache).answer(address, request)).await;
         upload.into_iter().for_each(|upload| upload.ended(response.extensions().get().map(|Cause(cause)| &**cause)));
         self.stats.time(&format!("{} {}", route.method, route.place.name()), start.elapsed());
         if let Some(lookup) = slot.get() {

@@ -91,6 +91,11 @@ where
         }
         Ok(outputs)
     }
+
+    /// Starts the items that are waiting for others, as the arrival of an item without a wait would.
+    pub fn stop_waiting(&self) {
+        self.queues.lock().values().for_each(|(arrivals, _)| _ = arrivals.send(Vec::new()));
+    }
 }
 
 async fn dispatch<Kind: Copy, In, Out: Send + 'static>(
@@ -107,7 +112,8 @@ async fn dispatch<Kind: Copy, In, Out: Send + 'static>(
             biased;
             arrived = arrivals.recv() => {
                 let Some(arrived) = arrived else { return Ok(()) };
-                start = arrived.iter().map(|it| it.start).chain(queue.front().map(|_| start)).min().unwrap_or(start);
+                let earliest = arrived.iter().map(|it| it.start).min().unwrap_or_else(|| Instant::now() + LINGER);
+                start = if queue.is_empty() { earliest } else { start.min(earliest) };
                 weight += arrived.iter().map(|waiting| waiting.weight).sum::<usize>();
                 queue.extend(arrived);
             }

@@ -87,7 +87,7 @@ impl Upstream {
         let writes = Uploads::new(&client, presence, deltas);
         let results = Arc::new(Results::new(&client, commons.recent.clone(), reads.clone(), writes.clone()));
         let admin = Arc::new(Admin { client: client.clone(), reads: reads.clone() });
-        Self { client, cache: Arc::new(Cache { reads, writes, results, admin }), commons }
+        Self { client, cache: Arc::new(Cache { reads, writes, results, admin, diversion: None }), commons }
     }
 }
 

@@ -10,7 +10,7 @@ use idlecache_proto::reapi::compressor::Value as Compressor;
 use idlecache_proto::reapi::{BatchUpdateBlobsRequest, BatchUpdateBlobsResponse, batch_update_blobs_request};
 use idlecache_proto::routes::{self, Feature};
 use idlecache_proto::rpc;
-use idlecache_shared::cache::{BlobWrites, Depth};
+use idlecache_shared::cache::{BlobWrites, Depth, UploadHint};
 use idlecache_shared::content::{Blob, ChunkMap, Digest, HashFn, VerifiedMap, total_size};
 use idlecache_shared::error::{Error, Result};
 use idlecache_shared::limits::{KIB, MIB};
@@ -111,16 +111,11 @@ impl BlobWrites for Uploads {
         self.blobs.share(&digests, |digests| self.upload_absent(digests, &blobs)).await.map(drop)
     }
 
-    /// Has a function hash the chunks so far, so that little is left to do when the map comes. If that fails, more is.
-    async fn expect_map(&self, chunks: &[Digest]) {
-        let Some(first) = chunks.first().filter(|_| self.client.has(Feature::Deltas) == Some(true)) else { return };
-        let size = chunks.iter().map(|chunk| chunk.size()).sum();
-        let step = async {
-            let start = ChunkMap::new(first.with_size(size), chunks.to_vec(), Default::default())?;
-            self.splice_step(&start, true).await
-        };
-        if step.await == Ok(true) {
-            self.hashed.lock().put(*first, chunks.len());
+    async fn hint(&self, hint: UploadHint<'_>) {
+        match hint {
+            UploadHint::MapFollows(chunks) => self.hash_start(chunks).await,
+            UploadHint::NotComing(digests) if self.siblings.arrived(digests).is_none() => self.batches.stop_waiting(),
+            UploadHint::NotComing(_) => {}
         }
     }
 
@@ -139,6 +134,19 @@ impl Uploads {
         let (batches, (blobs, maps)) = (Batcher::new(client, send), Default::default());
         let (hashed, siblings) = (Mutex::new(LruCache::new(STARTS)), Siblings::new());
         Arc::new(Self { client: client.clone(), presence, deltas, batches, blobs, maps, hashed, siblings })
+    }
+
+    /// Has a function hash the chunks so far, so that little is left to do when the map comes. If that fails, more is.
+    async fn hash_start(&self, chunks: &[Digest]) {
+        let Some(first) = chunks.first().filter(|_| self.client.has(Feature::Deltas) == Some(true)) else { return };
+        let size = chunks.iter().map(|chunk| chunk.size()).sum();
+        let step = async {
+            let start = ChunkMap::new(first.with_size(size), chunks.to_vec(), Default::default())?;
+            self.splice_step(&start, true).await
+        };
+        if step.await == Ok(true) {
+            self.hashed.lock().put(*first, chunks.len());
+        }
     }
 
     async fn upload_absent(&self, digests: Vec<Digest>, blobs: &HashMap<Digest, Blob>) -> Result<Vec<()>> {

@@ -11,9 +11,11 @@ use idlecache_proto::reapi::{self};
 use prost::Message;
 
 use super::{DirectoryFile, MAX_NODE, Node, Spawn};
+use crate::build_records::outline::Outline;
 use crate::build_records::record::{fingerprint, short};
 
 const FILES_PER_NODE: usize = 4096;
+const MOST_UNMADE: usize = 256;
 
 #[derive(Message)]
 struct Entry {
@@ -216,19 +218,21 @@ fn file_lists(directory: &Directory) -> impl Iterator<Item = Node> {
 
 #[expect(deprecated, reason = "the command's own field for the platform spares a second message")]
 fn spawn(logged: LoggedSpawn, outputs: Vec<u32>) -> Spawn {
-    let missing = logged.outputs.into_iter().map(|output| output.missing_path).filter(|path| !path.is_empty());
+    let unmade = logged.outputs.into_iter().map(|output| output.missing_path).filter(|path| !path.is_empty());
     let command = reapi::Command {
         arguments: logged.arguments,
         environment_variables: logged.variables,
         platform: logged.platform,
-        output_paths: missing.collect(),
         ..Default::default()
     };
+    let outline = Outline::of(&command);
     // An action is often kept from the cache because it has a secret. Then only its fingerprint is stored.
-    let action = logged.action.filter(|_| logged.is_remotely_cacheable && command.encoded_len() < MAX_NODE / 2);
+    let action = logged.action.filter(|_| logged.is_remotely_cacheable);
     Spawn {
-        fingerprint: fingerprint([command.encode_to_vec()]),
+        fingerprint: fingerprint([outline.encode_to_vec()]),
         command: action.is_some().then_some(command),
+        outline: action.is_some().then_some(outline),
+        unmade: unmade.take(MOST_UNMADE).collect(),
         action: action.and_then(|digest| hex::decode(digest.hash).ok()).unwrap_or_default(),
         target: logged.target,
         mnemonic: logged.mnemonic,

@@ -1,9 +1,10 @@
 //! A build's execution log: which files each action read and wrote. It is stored as one blob, in a form of our own that
-//! docs/internals/format.md describes.
+//! docs/internals/format.md describes. The machine that ran the build also keeps Bazel's own file.
 
 mod bazel;
 
 use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 
 use bytes::{Buf, BytesMut};
 use idlecache_proto::reapi::Command;
@@ -16,14 +17,18 @@ use idlecache_shared::transfer::{Lease, Reader, Writer};
 use prost::Message;
 
 pub use self::bazel::BazelLog;
-use super::commands::{Facts, SettingLists};
+use super::History;
+use super::commands::Known;
+use super::facts::{Facts, SettingLists};
 use super::record::{BuildRecord, Label};
+use crate::build_records::outline::{Outline, Outputs, short_hash};
 use crate::build_records::record::{fingerprint, short};
+use crate::build_records::words::split_at_configuration;
 
 const MAX_NODE: usize = 2 * MIB;
 /// What a node and an action take with their entries in maps, beside their texts and lists.
 const NODE_MEMORY: usize = 96;
-const RUN_MEMORY: usize = 192;
+const RUN_MEMORY: usize = 256;
 /// For the files of the directories that an explanation looks into.
 const FILES_MEMORY: usize = 40 * MIB;
 
@@ -60,7 +65,8 @@ pub struct Spawn {
     /// The action's hash, unless it is kept from the cache.
     #[prost(bytes = "vec", tag = "1")]
     pub action: Vec<u8>,
-    /// Only with `action`. Its `output_paths` are those that the action didn't make.
+    /// Only with `action`, and only if commands are shared. In a log without outlines, its `output_paths` stand for
+    /// `unmade`.
     #[prost(message, optional, tag = "2")]
     pub command: Option<Command>,
     /// Of the command.
@@ -72,33 +78,78 @@ pub struct Spawn {
     pub mnemonic: String,
     #[prost(uint32, repeated, tag = "6")]
     pub outputs: Vec<u32>,
+    /// Only with `action`. It has no outputs.
+    #[prost(message, optional, tag = "7")]
+    pub outline: Option<Outline>,
+    /// The paths of the outputs that the action didn't make.
+    #[prost(string, repeated, tag = "8")]
+    pub unmade: Vec<String>,
 }
 
-/// Returns the digest of the stored form.
-pub async fn store(cache: SharedCache, mut log: BazelLog) -> Result<Digest> {
-    let mut writer = Writer::unnamed(cache, HashFn::Sha256);
-    loop {
-        let piece;
-        (log, piece) = blocking(move || {
-            let mut piece = Vec::new();
-            while piece.len() < MIB
-                && let Some(node) =
-                    log.next_node().map_err(|cause| Error::Invalid(format!("it is damaged: {cause}")))?
-            {
-                piece.extend(node.encode_length_delimited_to_vec());
-            }
-            Ok((log, piece))
-        })
-        .await?;
-        if piece.is_empty() {
-            return writer.finish().await;
-        }
-        writer.write(piece.into()).await?;
+impl Spawn {
+    /// `written` are the paths of its outputs.
+    fn take_outline(&mut self, written: Vec<String>) -> Option<Outline> {
+        let outline =
+            self.outline.take().map(Outline::within_limits).or_else(|| self.command.as_ref().map(Outline::of))?;
+        let unmade = self.unmade.iter().chain(self.command.iter().flat_map(|command| &command.output_paths));
+        Some(Outline { outputs: Outputs::of(&[written, unmade.cloned().collect()].concat()), ..outline })
     }
 }
 
+/// The next nodes, about a megabyte of them. There are none at the log's end.
+async fn next_nodes(mut log: BazelLog) -> Result<(BazelLog, Vec<Node>)> {
+    blocking(move || {
+        let (mut nodes, mut bytes) = (Vec::new(), 0);
+        while bytes < MIB
+            && let Some(node) = log.next_node().map_err(|cause| Error::Invalid(format!("it is damaged: {cause}")))?
+        {
+            bytes += NODE_MEMORY + node.encoded_len();
+            nodes.push(node);
+        }
+        Ok((log, nodes))
+    })
+    .await
+}
+
+/// Returns the digest of the stored form. That has the text of commands only if they are shared.
+pub async fn store(cache: SharedCache, mut log: BazelLog, shares_commands: bool) -> Result<Digest> {
+    let mut writer = Writer::unnamed(cache, HashFn::Sha256);
+    loop {
+        let mut nodes;
+        (log, nodes) = next_nodes(log).await?;
+        if nodes.is_empty() {
+            return writer.finish().await;
+        }
+        for spawn in nodes.iter_mut().filter_map(|node| node.spawn.as_mut()) {
+            spawn.command.take_if(|command| !shares_commands || command.encoded_len() >= MAX_NODE / 2);
+        }
+        writer.write(nodes.iter().flat_map(Message::encode_length_delimited_to_vec).collect()).await?;
+    }
+}
+
+/// Bazel's own file, if this machine has it.
+fn kept(history: &History, record: &BuildRecord) -> Option<PathBuf> {
+    let part = record.build.parts.iter().rfind(|part| part.has_kept_log)?;
+    Some(history.commands.as_ref()?.log(part.record)).filter(|path| path.exists())
+}
+
 /// Hands each node of a build's log to `take`, until that returns false. Says whether it got them all.
-async fn read_each(record: &BuildRecord, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
+async fn read_each(history: &History, record: &BuildRecord, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
+    let Some(Ok(mut log)) = kept(history, record).map(|path| BazelLog::open(&path)) else {
+        return read_stored(record, take).await;
+    };
+    loop {
+        let Ok((rest, nodes)) = next_nodes(log).await else { return Ok(false) };
+        if nodes.is_empty() {
+            return Ok(true);
+        } else if !nodes.into_iter().all(&mut take) {
+            return Ok(false);
+        }
+        log = rest;
+    }
+}
+
+async fn read_stored(record: &BuildRecord, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
     let Some([digest]) =
         Digest::decode_list(HashFn::Sha256, &record.build.summary.log).and_then(|it| <[_; 1]>::try_from(it).ok())
     else {
@@ -130,21 +181,39 @@ async fn read_each(record: &BuildRecord, mut take: impl FnMut(Node) -> bool + Se
 
 /// The commands of these actions, as far as the build's log has them.
 pub(super) async fn commands(
+    history: &History,
     record: &BuildRecord,
     actions: &[Digest],
-    mut take: impl FnMut(Digest, &Command) + Send,
-) -> Result<()> {
+) -> Result<HashMap<Digest, Known>> {
     let wanted: HashMap<&[u8], Digest> = actions.iter().map(|action| (&action.hash()[..], *action)).collect();
-    let take = |node: Node| {
-        let Some(Spawn { action, command: Some(command), .. }) = node.spawn else { return true };
-        wanted.get(&action[..]).into_iter().for_each(|action| take(*action, &command));
-        true
+    // All that matters here of the outputs' paths is their configuration. It is noted at each node where it changes.
+    let mut configurations: Vec<(u32, String)> = Vec::new();
+    let (mut found, mut number) = (HashMap::new(), 0);
+    let take = |Node { path, spawn, .. }| {
+        let configuration = split_at_configuration(&path).map(|(_, configuration, _)| short(configuration));
+        let is_new = |it: &String| configurations.last().is_none_or(|(_, last)| last != it);
+        let new = configuration.filter(is_new).filter(|_| configurations.len() < FILES_MEMORY / RUN_MEMORY);
+        configurations.extend(new.map(|configuration| (number, configuration)));
+        number += 1;
+        let Some((action, mut spawn)) = spawn.and_then(|it| Some((*wanted.get(&it.action[..])?, it))) else {
+            return true;
+        };
+        let place = spawn.outputs.first().map(|output| configurations.partition_point(|(start, _)| start <= output));
+        let configuration = place.and_then(|place| configurations.get(place.checked_sub(1)?));
+        let written = Vec::from_iter(configuration.map(|(_, name)| format!("bazel-out/{name}/")));
+        let known = spawn.take_outline(written).map(|outline| Known { outline, text: spawn.command, action: None });
+        found.extend(known.map(|known| (action, known)));
+        found.len() < wanted.len()
     };
-    read_each(record, take).await.map(drop)
+    if !wanted.is_empty() {
+        optional(read_each(history, record, take).await)?;
+    }
+    Ok(found)
 }
 
 /// The contents of the files in each of these directories, by their paths in it. It is empty if they are too many.
 pub(super) async fn files_in(
+    history: &History,
     record: &BuildRecord,
     directories: &HashSet<String>,
 ) -> Result<HashMap<String, HashMap<String, u64>>> {
@@ -156,7 +225,7 @@ pub(super) async fn files_in(
         }
         memory <= FILES_MEMORY
     };
-    Ok(if read_each(record, take).await? { found } else { HashMap::new() })
+    Ok(if read_each(history, record, take).await? { found } else { HashMap::new() })
 }
 
 pub(super) enum Item {
@@ -189,24 +258,29 @@ pub(super) struct Log {
     directories: HashSet<u64>,
 }
 
-fn short_hash(action: Digest) -> u64 {
-    u64::from_le_bytes(action.hash().as_chunks().0[0])
-}
-
 impl Log {
     /// `None` if the build has none, or if it is lost, damaged or takes over `memory` bytes.
-    pub async fn read(record: &BuildRecord, lists: &mut SettingLists, mut memory: usize) -> Result<Option<Self>> {
+    pub async fn read(
+        history: &History,
+        record: &BuildRecord,
+        lists: &mut SettingLists,
+        mut memory: usize,
+    ) -> Result<Option<Self>> {
         let (mut log, function) = (Self::default(), HashFn::from_wire(record.build.summary.digest_function)?);
         let take = |node: Node| {
             let lengths = node.path.len() + node.link_to.len() + 4 * node.members.len();
-            let run = node.spawn.as_ref().map_or(0, |it| RUN_MEMORY + 24 * it.outputs.len() + it.target.len());
+            let mentioned = |spawn: &Spawn| spawn.outline.as_ref().map_or(0, |outline| outline.mentioned.len());
+            let run = node
+                .spawn
+                .as_ref()
+                .map_or(0, |it| RUN_MEMORY + 32 * it.outputs.len() + 8 * mentioned(it) + it.target.len());
             memory
                 .checked_sub(NODE_MEMORY + lengths + run)
                 .map(|rest| memory = rest)
                 .map(|()| log.add(node, function, lists))
                 .is_some()
         };
-        let is_whole = optional(read_each(record, take).await)?;
+        let is_whole = optional(read_each(history, record, take).await)?;
         Ok((is_whole == Some(true)).then_some(log))
     }
 
@@ -233,23 +307,23 @@ impl Log {
         });
     }
 
-    fn add_run(&mut self, node: u32, spawn: Spawn, function: HashFn, lists: &mut SettingLists) {
-        let (place, mut command) = (self.runs.len() as u32, spawn.command);
-        let mut room = MAX_NODE;
-        for output in spawn.outputs {
-            if let Some(Item::File { path, .. }) = self.items.get(output as usize)
+    fn add_run(&mut self, node: u32, mut spawn: Spawn, function: HashFn, lists: &mut SettingLists) {
+        let place = self.runs.len() as u32;
+        let (mut written, mut room) = (Vec::new(), MAX_NODE);
+        for output in &spawn.outputs {
+            if let Some(Item::File { path, .. }) = self.items.get(*output as usize)
                 && let Some(rest) = room.checked_sub(path.len())
             {
                 room = rest;
                 self.writers.insert(fingerprint([&**path]), place);
-                command.iter_mut().for_each(|command| command.output_paths.push(path.to_string()));
+                written.push(path.to_string());
             }
         }
-        command.iter_mut().for_each(|command| command.output_paths.sort_unstable());
+        let facts = spawn.take_outline(written).map(|outline| Facts::of(outline, lists));
         let action = Digest::parse(function, &hex::encode(spawn.action), 0).ok();
         self.places.extend(action.map(|action| (short_hash(action), place)));
         let label = || Box::new(Label { target: short(&spawn.target), mnemonic: short(&spawn.mnemonic) });
-        let (facts, label) = (command.map(|command| Facts::of(&command, None, lists)), action.is_none().then(label));
+        let label = action.is_none().then(label);
         self.runs.push(Run { node, action, command: spawn.fingerprint, facts, label });
     }
 
