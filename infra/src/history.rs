@@ -17,7 +17,7 @@ use crate::storage::Storage;
 
 /// A file explains this many of its builds at most.
 const EXPLAINED_IN_FILE: usize = 20;
-/// Where reads are billed. Each miss takes four, so this many cost a tenth of a cent.
+/// Where reads are billed. Each miss takes up to four, so this many cost a tenth of a cent at most.
 const SAMPLE: usize = 2000;
 /// For each record and each log. That is enough for a million actions, and a smaller build takes only what it needs.
 pub const MEMORY: usize = 1024 * MIB;

@@ -7,11 +7,11 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use idlecache_gateway::build_records::record::{self, Pointer, Segment};
 use idlecache_gateway::build_records::summary::Summary;
 use idlecache_gateway::history::log::{Node, Spawn};
-use idlecache_gateway::history::{Effort, Explanation, Filter, History, Name};
+use idlecache_gateway::history::{Detail, Effort, Explanation, Filter, History, Name};
 use idlecache_proto::reapi::{self, RequestMetadata};
 use idlecache_shared::access::{Caller, Rights};
 use idlecache_shared::builds::BuildId;
-use idlecache_shared::cache::{ClientLookup, ClientWrite, Lookup, SharedCache};
+use idlecache_shared::cache::{ClientLookup, ClientWrite, Content, Lookup, SharedCache, Subject};
 use idlecache_shared::clock::{Clock, DAY};
 use idlecache_shared::content::{ActionKey, ActionResult, Blob, BuildKey, Digest, HashFn, Instance};
 use idlecache_shared::engine::{Billing, Engine};
@@ -111,6 +111,15 @@ impl World {
             read_ahead.recorders.named()[0].attach_log(log.digest());
         }
         read_ahead.recorders.finish().await;
+    }
+
+    fn load(&self, fixture: &str) {
+        let items: BTreeMap<String, (u64, String)> = serde_json::from_str(fixture).unwrap();
+        let life = Life { written: self.clock.now(), expires: self.clock.now() + RETENTION };
+        for (key, (stamp, value)) in items {
+            let value = BASE64_STANDARD.decode(value).unwrap().into();
+            self.store.state().records.insert(Key::new(key), Record { life, stamp, value });
+        }
     }
 
     async fn explain(&self, effort: Effort) -> Explanation {
@@ -224,13 +233,7 @@ async fn no_log_panics_or_loses_a_miss() {
 async fn a_history_of_format_1_is_read() {
     let world = World::new();
     let last = Digest::from_wire(HashFn::Sha256, &chain(3, "two")[2].action().digest).unwrap();
-    let items: BTreeMap<String, (u64, String)> =
-        serde_json::from_str(include_str!("../fixtures/history-v1.json")).unwrap();
-    let life = Life { written: world.clock.now(), expires: world.clock.now() + RETENTION };
-    for (key, (stamp, value)) in items {
-        let value = BASE64_STANDARD.decode(value).unwrap().into();
-        world.store.state().records.insert(Key::new(key), Record { life, stamp, value });
-    }
+    world.load(include_str!("../fixtures/history-v1.json"));
     let text = world.explain(Effort::LIGHT).await.in_words();
     assert!(text.contains("3 misses: the input source.c changed (1 first, and 2 that follow)"), "{text}");
     let record =
@@ -238,4 +241,39 @@ async fn a_history_of_format_1_is_read() {
     assert!(record.is_whole && record.writes.len() == 3 && record.writes.contains_key(&last));
     let lookup = Lookup::new(ActionKey::at(instance(), last), true);
     assert!(matches!(world.cache.results.get_results(&[lookup]).await.unwrap()[0], Err(Error::Invalidated(_))));
+}
+
+/// Each fixture has three builds of Bazel 8.7. The second has an edit and another flag, and a log like the first. The
+/// third has a new variable, and its result for `//:app` was then invalidated. The release `74d704b` stored the first
+/// fixture, whose commands are blobs.
+#[tokio::test(start_paused = true)]
+async fn builds_of_format_1_are_listed_and_explained_from_their_commands_or_their_outlines() {
+    const STORED_AT: u64 = 1_798_911_600;
+    for (fixture, flag, value, knows_the_invalidated) in [
+        (include_str!("../fixtures/commands-v1.json"), r#""--level=1" → "--level=2""#, r#""1""#, false),
+        (include_str!("../fixtures/outlines-v1.json"), r#""--level=…" → "--level=…""#, "hidden", true),
+    ] {
+        let world = World::new();
+        world.clock.advance(STORED_AT - world.clock.now());
+        world.load(fixture);
+        let builds = world.history.list(&Filter::default(), 9).await.unwrap().builds;
+        let [third, second, _] = &builds[..] else { panic!("{} builds", builds.len()) };
+        let effort = Effort { detail: Detail::Values, ..Effort::LIGHT };
+        for (build, line) in [
+            (second, "2 misses: the input parser.c changed (1 first, and 1 that follows)"),
+            (second, flag),
+            (third, "3 misses: the variable FOO is new"),
+            (third, &format!("FOO: unset → {value}")),
+        ] {
+            let text = world.history.explain(build.clone(), None, effort).await.unwrap().in_words();
+            assert!(text.contains(line), "no {line} in {text}");
+        }
+        let record = world.history.record(third.clone(), 1 << 20).await.unwrap();
+        let app = record.lookups.iter().find(|lookup| lookup.label.target == "//:app").unwrap();
+        let key = ActionKey::at(instance(), app.action);
+        let found = world.cache.results.get_results(&[Lookup::new(key.clone(), true)]).await.unwrap();
+        assert!(matches!(found[0], Err(Error::Invalidated(_))));
+        let content = world.cache.admin.describe(Subject::Result(key)).await.map(|it| it.content);
+        assert_eq!(matches!(content, Ok(Content::Result { is_invalidated: true, .. })), knows_the_invalidated);
+    }
 }

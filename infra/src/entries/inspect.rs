@@ -105,15 +105,15 @@ impl Inspect {
 
     async fn show_trace(&self, wanted: &Wanted) -> Result<()> {
         let history = self.storage.history().await?;
-        let builds = match &self.build {
-            Some(name) => vec![history.find(name).await?],
-            None => history.builds_to_trace(wanted, origin::site().workspace).await?,
+        let (traced, searched) = match &self.build {
+            Some(name) => {
+                let build = history.find(name).await?;
+                let searched = format!("the build {}", build.name);
+                (history.trace_among(vec![build], wanted, MEMORY).await?, searched)
+            }
+            None => (history.trace(wanted, origin::site().workspace, MEMORY).await?, "this machine's builds".into()),
         };
-        let searched = match &builds[..] {
-            [build] if self.build.is_some() => format!("the build {}", build.name),
-            _ => "this machine's builds".into(),
-        };
-        let Some((record, found)) = history.trace(builds, wanted, MEMORY).await? else {
+        let Some((record, found)) = traced else {
             bail!("no result of {searched} has {}; name another build with --build", quoted(self.digest.trim()));
         };
         let mut sections = Vec::new();

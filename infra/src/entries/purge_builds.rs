@@ -4,10 +4,10 @@ use std::collections::HashSet;
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
-use idlecache_gateway::history::{Build, History, Name, commands, no_such_build, part_keys};
+use idlecache_gateway::history::{Build, History, Name, commands, log, no_such_build, part_keys};
 use idlecache_gateway::stats::counted;
 use idlecache_shared::cache::{SharedCache, Subject};
-use idlecache_shared::content::{Digest, HashFn, distinct};
+use idlecache_shared::content::{Digest, distinct};
 use idlecache_shared::engine::{Engine, Erasable};
 use idlecache_shared::error::{optional, printable, quoted};
 use idlecache_shared::task::concurrently;
@@ -22,7 +22,7 @@ const OUT_OF_REACH: &str = "\
 Their results and outputs stay, and still hit. It can't reach these, so treat a secret as leaked:
   the machines that ran the builds, other machines' local caches, and backups
   the command of an action whose build was killed while it uploaded that
-  the files that Bazel uploaded for build events, if the build shared its commands
+  the files that Bazel uploaded for build events, with --share-commands or an earlier release
   other builds that had the same secret
 ";
 
@@ -83,13 +83,12 @@ async fn purge(
     let all = distinct(record.lookups.iter().map(|lookup| lookup.action).chain(record.writes.keys().copied()));
     let actions =
         with_sizes(cache, all.into_iter().filter(|it| !build.name.is_local && done.insert(*it)).collect()).await?;
-    let mut commands = Vec::new();
-    commands::read_actions(cache, &actions, |_, command| commands.push(command)).await?;
-    let logs = build.parts.iter().flat_map(|part| Digest::decode_list(HashFn::Sha256, &part.log)).flatten();
+    let [commands, actions] = commands::blobs_of(cache, &actions).await?;
+    let logs = log::blobs_of(&record).await?;
 
     let commands = engine.erase_blobs(&commands, store).await?;
     let actions = engine.erase_blobs(&actions, store).await?;
-    let logs = engine.erase_blobs(&Vec::from_iter(logs), store).await?;
+    let logs = engine.erase_blobs(&logs, store).await?;
     let hashes = || commands.hashes.iter().chain(&actions.hashes).chain(&logs.hashes).copied();
     let mut files: usize = storage.local_caches().iter().map(|local| local.purge(hashes())).sum();
     for (folder, part) in command_folder().iter().flat_map(|it| build.parts.iter().map(move |part| (it, part))) {

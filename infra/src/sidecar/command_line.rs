@@ -20,7 +20,8 @@ const LONGEST: usize = 300;
 pub fn of(command: &[OsString]) -> CommandLine {
     let Some((program, arguments)) = command.split_first() else { return CommandLine::default() };
     let program = Path::new(program).file_name().unwrap_or_default().to_string_lossy();
-    let is_tool = BUILD_TOOLS.contains(&&*program) || super::bazel::is_bazel(&command[0]);
+    let is_bazel = super::bazel::is_bazel(&command[0]);
+    let is_tool = is_bazel || BUILD_TOOLS.contains(&&*program);
     // Secrets usually come from variables.
     let values = Vec::from_iter(std::env::vars_os().map(|(_, value)| value).filter(|value| value.len() >= 6));
     let (mut words, mut targets, mut previous) = (vec![program.to_string()], Vec::new(), "");
@@ -29,10 +30,16 @@ pub fn of(command: &[OsString]) -> CommandLine {
         .take_while(|_| is_tool)
         .map(|it| it.to_str().filter(|_| !values.contains(it)).unwrap_or(HIDDEN));
     for word in arguments.by_ref().take_while(|word| *word != "--") {
-        let shown = if is_target(word) && !is_flag(previous) || word.starts_with("//") && is_target(word) {
+        // Bazel has one verb, and `run` gives all words after its target to the program.
+        let verb = words[1..].iter().find(|word| is_bazel && is_verb(word));
+        let is_for_program = verb.is_some_and(|verb| verb == "run") && !targets.is_empty() && !word.starts_with('-');
+        let shown = if is_for_program || takes_any_value(previous) {
+            HIDDEN.into()
+        } else if is_target(word) && !is_flag(previous) || word.starts_with("//") && is_target(word) {
             targets.push(word.to_owned());
             word.into()
-        } else if HARMLESS.contains(&previous) && is_name(word) || is_verb(word) && !is_flag(previous) {
+        } else if HARMLESS.contains(&previous) && is_name(word) || is_verb(word) && !is_flag(previous) && verb.is_none()
+        {
             word.into()
         } else {
             flag(word).unwrap_or(HIDDEN.into())
@@ -50,6 +57,11 @@ pub fn of(command: &[OsString]) -> CommandLine {
 /// One that the next word may be the value of.
 fn is_flag(word: &str) -> bool {
     word.starts_with('-') && !word.contains('=') && word != "--batch"
+}
+
+/// One of Bazel's that passes the next word on to actions, even if that looks like a flag or a target.
+fn takes_any_value(word: &str) -> bool {
+    is_flag(word) && ["_arg", "_env", "opt", "define", "_under"].iter().any(|end| word.ends_with(end))
 }
 
 fn is_name(word: &str) -> bool {
@@ -93,6 +105,8 @@ mod tests {
                 "//:a",
             ),
             ("bazel run //:deploy -- secret", "bazel run //:deploy …", "//:deploy"),
+            ("bazel run //:deploy secret //secret", "bazel run //:deploy …", "//:deploy"),
+            ("bazel test --test_arg --secret --test_arg //secret secret", "bazel test --test_arg … --test_arg …", ""),
             ("go build -ldflags=secret ./...", "go build -l… ./...", "./..."),
             ("make TOKEN=secret https://me:secret@host 5ecret all", "make … all", ""),
             ("gradle -Psecret --password secret build", "gradle -P… --password … build", ""),

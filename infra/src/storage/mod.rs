@@ -274,13 +274,16 @@ impl Storage {
         downloads: Option<Arc<Downloads>>,
         shares_commands: bool,
     ) -> Result<Site> {
+        // A container may be able to write nowhere else.
+        let dir = if let Mode::Directory(dir) = self.mode() { dir } else { self.dir.clone() };
+        let scratch = dir.filter(|dir| dir.is_dir()).unwrap_or_else(std::env::temp_dir);
         Ok(Site {
             http_cache: HttpCache::new(services),
             downloads,
             stats: Stats::new(self.kind(), self.store.get().cloned().unwrap_or_default())?,
             pages: Pages::new(self.history_of(backend)),
             recorders: backend.recorders.clone(),
-            withholding: (!shares_commands).then(Withholding::new),
+            withholding: (!shares_commands).then(|| Withholding::new(scratch)),
         })
     }
 

@@ -10,9 +10,12 @@ pub enum Shape {
     /// Every field counts, and nothing inside them.
     Flat,
     Lists(&'static [(u32, Shape)]),
+    /// No message.
+    Text,
 }
 
 const LEAF: Shape = Shape::Lists(&[]);
+const TEXT: Shape = Shape::Text;
 const PROPERTIES: Shape = Shape::Lists(&[(1, LEAF)]);
 const SYMLINK: Shape = Shape::Lists(&[(4, PROPERTIES)]);
 
@@ -28,7 +31,7 @@ impl Shape {
     pub const UPDATE_ACTION_RESULT: Self = Self::Lists(&[(3, Self::ACTION_RESULT)]);
     pub const ACTION: Self = Self::Lists(&[(10, PROPERTIES)]);
     pub const COMMAND: Self =
-        Self::Lists(&[(1, LEAF), (2, LEAF), (3, LEAF), (4, LEAF), (5, PROPERTIES), (7, LEAF), (8, LEAF)]);
+        Self::Lists(&[(1, TEXT), (2, LEAF), (3, TEXT), (4, TEXT), (5, PROPERTIES), (7, TEXT), (8, TEXT)]);
     pub const DIRECTORY: Self =
         Self::Lists(&[(1, Self::Lists(&[(6, PROPERTIES)])), (2, LEAF), (3, SYMLINK), (5, PROPERTIES)]);
 
@@ -44,8 +47,9 @@ impl Shape {
         while !message.is_empty() {
             let (number, field) = next_field(&mut message)?;
             entries += match self {
-                Self::Flat => 1,
+                Self::Flat | Self::Text => 1,
                 Self::Lists(lists) => match lists.iter().find(|(list, _)| *list == number) {
+                    Some((_, Self::Text)) => 1,
                     Some((_, inner)) => 1 + inner.count(field?)?,
                     None => 0,
                 },

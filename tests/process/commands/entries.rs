@@ -41,7 +41,8 @@ async fn files_move_by_digest_and_can_be_inspected(mode: Mode) {
 }
 
 async fn actions_command_is_shown_and_its_values_only_on_request(mode: Mode) {
-    let (server, other) = (mode.start().await, Blob::random(100));
+    let server = crate::server::Server::start(mode.command("serve").arg("--share-commands")).await;
+    let other = Blob::random(100);
     let variable = reapi::command::EnvironmentVariable { name: "PASSWORD".into(), value: "SECRET".into() };
     let command = Blob::message(&reapi::Command {
         arguments: vec!["cc".into(), "a b\x1b[2J".into()],
@@ -57,7 +58,8 @@ async fn actions_command_is_shown_and_its_values_only_on_request(mode: Mode) {
     });
     let inspect = async |flags: &[&str]| mode.ask("inspect", &[flags, &[&action.digest.hash]].concat()).await;
     server.client.put_all(&[action.clone(), other.clone()]).await;
-    assert_mentions(&inspect(&["--command"]).await, &["not in the cache"]);
+    let (code, message) = ending(mode.command("inspect").args(["--command", &action.digest.hash])).await;
+    assert!(code == 1 && message.contains("knows no command"), "{message}");
     server.client.put(&command).await;
     assert!(!inspect(&[]).await.contains("argument"));
     let rows =
@@ -66,7 +68,7 @@ async fn actions_command_is_shown_and_its_values_only_on_request(mode: Mode) {
     assert!(shown.ends_with(rows) && !shown.contains("SECRET"), "{shown}");
     assert_mentions(&inspect(&["--command", "--show-values"]).await, &["PASSWORD=\"SECRET\""]);
     let (code, message) = ending(mode.command("inspect").args(["--command", &other.digest.hash])).await;
-    assert!(code == 1 && message.contains("no Action message"), "{message}");
+    assert!(code == 1 && message.contains("knows no command"), "{message}");
 }
 
 async fn invalidating_makes_a_miss_of_one_instances_earlier_results(mode: Mode) {

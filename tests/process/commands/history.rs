@@ -72,7 +72,7 @@ async fn builds_are_listed_with_their_figures_and_filtered(mode: Mode) {
     expected.as_object().unwrap().iter().for_each(|(name, value)| assert_eq!(&listed[name], value, "{name} in {list}"));
     assert_eq!(listed["writer"] == "anonymous", matches!(mode, Mode::Direct(_)), "{list}");
     assert_eq!(listed["request_dollars"] == 0.0, matches!(mode, Mode::Direct(Storage::Embedded(_))), "{list}");
-    assert!(listed["bytes_up"].as_u64().unwrap() > 100 && list["builds"][1].is_null(), "{list}");
+    assert!(listed["bytes_up"] == steps[3].content().size() && list["builds"][1].is_null(), "{list}");
     assert_eq!(ids(&mode, &["--instance", "/other/"]).await, all[..1]);
     assert_eq!(ids(&mode, &["--limit", "2", "--since", "1 hour"]).await, all[..2]);
     assert_eq!(ids(&mode, &["--since", "2999-01-01"]).await, all[..0]);

@@ -17,3 +17,4 @@ mod run;
 mod settings_files;
 mod status;
 mod transparency;
+mod withholding;

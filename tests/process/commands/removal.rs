@@ -18,10 +18,10 @@ in_every_mode!(
 );
 
 /// The bytes of every object and record, but for a directory's database, whose free pages keep old bytes.
-async fn all_stored(mode: &Mode) -> Vec<Vec<u8>> {
+pub(super) async fn all_stored(mode: &Mode) -> Vec<Vec<u8>> {
     let aws = match mode {
         Mode::Direct(Storage::Embedded(dir)) => {
-            let files = stdout(Command::new("find").arg(dir.path().join("objects")).args(["-type", "f"])).await;
+            let files = stdout(Command::new("find").arg(dir.path()).args(["-path", "*/objects/*", "-type", "f"])).await;
             return files.lines().map(|file| std::fs::read(file).unwrap()).collect();
         }
         Mode::Direct(Storage::Aws(aws)) => (aws, aws.name.clone()),

@@ -120,17 +120,21 @@ pub fn pieces(command: &Command) -> Vec<(Word, String)> {
     // What looks like a flag may be a part of a variable's value.
     let values = variables(command).chain(platform(command)).flat_map(|(_, value)| value.split_whitespace());
     let values: HashSet<&str> = values.filter(|token| token.starts_with('-')).collect();
-    let piece = |text: &str| {
+    let piece = |(text, may_be_flag): (&str, bool)| {
         let flag = text.split_whitespace().next().unwrap_or_default();
-        let mut name = flag_name(flag).filter(|_| !values.contains(flag)).unwrap_or_default();
+        let mut name = flag_name(flag).filter(|_| may_be_flag && !values.contains(flag)).unwrap_or_default();
         if name == flag && flag.len() < text.len() {
             name = format!("{name} {}", words::HIDDEN);
         }
         (argument_word(name, text), text.to_owned())
     };
-    let mut all = command.arguments.iter().flat_map(|argument| words::pieces(argument)).map(str::trim_end);
+    // A script has flags, but all that follows a flag in its own argument is its value.
+    let mut all = command.arguments.iter().flat_map(|argument| {
+        let pieces = words::pieces(argument).into_iter().enumerate();
+        pieces.map(|(index, piece)| (piece.trim_end(), index == 0 || !argument.starts_with('-')))
+    });
     let mut pieces = Vec::from_iter(all.by_ref().take(MOST_WORDS).map(piece));
-    let rest = all.fold(String::new(), |rest, piece| rest + piece + "\n");
+    let rest = all.fold(String::new(), |rest, (piece, _)| rest + piece + "\n");
     pieces.extend((!rest.is_empty()).then(|| (argument_word(String::new(), &rest), rest)));
     pieces
 }
@@ -274,11 +278,12 @@ mod tests {
     }
 
     #[test]
-    fn a_flag_in_a_variables_value_is_not_named() {
+    fn a_flag_in_a_value_is_not_named() {
         let names = |value| {
             Vec::from_iter(Outline::of(&command(&["tool", "--horse"], value)).words.into_iter().map(|it| it.name))
         };
         assert_eq!([names("other"), names("correct --horse")], [["", "--horse"], ["", ""]]);
+        assert_eq!(Outline::of(&command(&["--password=correct --horse"], "")).words[1].name, "");
     }
 
     #[test]

@@ -13,7 +13,7 @@ pub struct Word {
     #[prost(string, tag = "1")]
     pub name: String,
     /// The upper half is a fingerprint of the value without its absolute paths. The lower half is one of those paths,
-    /// or 0 if there are none. Sixteen bits tell two values apart, and are too few to confirm a guess of either.
+    /// or 0 if there are none. Sixteen bits tell two values apart, and give away no more than that of either.
     #[prost(fixed32, tag = "2")]
     pub marks: u32,
 }
@@ -23,13 +23,13 @@ impl Word {
     pub fn new(kind: &str, name: String, value: &str) -> Self {
         let mut rest = blake3::Hasher::new();
         rest.update(kind.as_bytes()).update(&[0]).update(name.as_bytes()).update(&[0]);
-        let mut paths = None;
+        let (salted, mut paths) = (rest.clone(), None);
         for token in value.split_inclusive(is_separator) {
             let bare = token.trim_end_matches(is_separator);
             let (head, path) = bare.split_at(absolute_path_start(bare));
             let (before, _, after) = split_at_configuration(head).unwrap_or((head, "", ""));
             if !path.is_empty() {
-                paths.get_or_insert_with(|| rest.clone()).update(path.as_bytes()).update(&[0]);
+                paths.get_or_insert_with(|| salted.clone()).update(path.as_bytes()).update(&[0]);
             }
             rest.update(before.as_bytes()).update(after.as_bytes()).update(&token.as_bytes()[bare.len()..]);
         }
@@ -58,8 +58,9 @@ pub fn is_separator(character: char) -> bool {
 
 /// In `/a/b` and `-I/a/b`, the place after the first slash. Otherwise the token's end. `//a` is a label.
 fn absolute_path_start(token: &str) -> usize {
-    let is_of_flag = |it: char| token.starts_with('-') && (it == '-' || it.is_ascii_alphabetic());
-    let path = token.trim_start_matches(is_of_flag);
+    const FLAGS: [&str; 10] =
+        ["-isystem", "-isysroot", "-iquote", "-idirafter", "-include", "-I", "-L", "-B", "-F", "-o"];
+    let path = FLAGS.iter().find_map(|flag| token.strip_prefix(flag)).unwrap_or(token);
     if path.starts_with('/') && !path.starts_with("//") { token.len() - path.len() + 1 } else { token.len() }
 }
 
@@ -109,6 +110,12 @@ pub fn flag_name(word: &str) -> Option<String> {
     let assigned = word.split_once('=').filter(|(_, value)| value.contains(|it| it != '=')).map(|(name, _)| name);
     if let Some(long) = word.strip_prefix("--") {
         return match assigned {
+            // A flag that a BUILD file defines is a label.
+            _ if long.starts_with("//") || long.starts_with('@') => {
+                let (label, value) = assigned.map_or((word, String::new()), |name| (name, format!("={HIDDEN}")));
+                let is_label = label.contains(':') && is_name(label.trim_start_matches(['-', '/', '@', ':']), b"-_./:");
+                is_label.then(|| format!("{label}{value}"))
+            }
             Some(name) => is_name(&name[2..], b"-_.").then(|| format!("{name}={HIDDEN}")),
             None => (is_name(long, b"-_") && is_lowercase(long)).then(|| word.into()),
         };
@@ -129,13 +136,13 @@ fn is_lowercase(name: &str) -> bool {
 pub fn compiler_flag_name(word: &str) -> Option<String> {
     let (name, value) = word.split_once('=').unzip();
     let name = name.unwrap_or(word);
-    let is_switch = match name.as_bytes() {
+    let has_long_name = match name.as_bytes() {
         [b'-', b'O' | b'g', level] => level.is_ascii_alphanumeric(),
         [b'-', b'f' | b'm' | b'W', _, ..] => name.len() <= LONGEST_NAME && is_lowercase(&name[2..]),
         _ => name == "-std",
     };
     match value {
-        _ if !is_switch => flag_name(word),
+        _ if !has_long_name => flag_name(word),
         Some(_) => Some(format!("{name}={HIDDEN}")),
         None => Some(word.into()),
     }
@@ -151,6 +158,8 @@ mod tests {
             ("--password=hunter2", "--password=…", "--password=…"),
             ("--keep_going", "--keep_going", "--keep_going"),
             ("-DTOKEN=hunter2", "-DTOKEN=…", "-DTOKEN=…"),
+            ("--@rules//a:b=hunter2", "--@rules//a:b=…", "--@rules//a:b=…"),
+            ("--//hunter2", "", ""),
             ("-phunter2", "-p…", "-p…"),
             ("-fno-rtti", "-f…", "-fno-rtti"),
             ("-frandom-seed=hunter2", "-f…", "-frandom-seed=…"),
@@ -174,7 +183,7 @@ mod tests {
         let [here, there, other] = ["-DA=/home/me/x,1", "-DA=/ci/x,1", "-DA=/ci/x,2"].map(word);
         assert!(here != there && here.without_absolute_paths() == there.without_absolute_paths());
         assert!(other.without_absolute_paths() != there.without_absolute_paths() && other.has_absolute_path());
-        assert!(!word("//a:b").has_absolute_path());
+        assert_eq!(["//a:b", "-Isrc/a", "-I/a"].map(|it| word(it).has_absolute_path()), [false, false, true]);
         assert_eq!(word("-Ibazel-out/k8-opt/bin"), word("-Ibazel-out/k8-dbg/bin"));
         assert_ne!(Word::new("variable", "A".into(), "x").marks, Word::new("variable", "B".into(), "x").marks);
     }

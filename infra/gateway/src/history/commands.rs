@@ -5,19 +5,21 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use idlecache_proto::reapi::{Action, Command};
 use idlecache_shared::cache::{SharedCache, UploadedCommand};
-use idlecache_shared::content::{Blob, Digest, distinct};
+use idlecache_shared::content::{Blob, Digest, Encoding, distinct};
 use idlecache_shared::error::{Result, optional};
 use idlecache_shared::limits::MIB;
 use idlecache_shared::task::{Task, concurrently};
+use idlecache_shared::transfer::{Lease, Reader};
 use prost::Message;
 
 use crate::build_records::outline::{self, MAX_ACTION, Outline};
+use crate::withholding::{Extent, may_be_command};
 
 const CONCURRENT_READS: usize = 4;
 const BLOBS_PER_READ: usize = 250;
 const BYTES_PER_READ: u64 = 2 * MIB as u64;
 /// Decoded, a message can take twenty-four times its length.
-const MAX_COMMAND: u64 = MIB as u64;
+const MAX_SHARED_COMMAND: u64 = MIB as u64;
 
 pub struct Known {
     pub outline: Outline,
@@ -64,7 +66,7 @@ async fn read_each(cache: &SharedCache, digests: Vec<Digest>, mut take: impl FnM
 }
 
 /// Hands `take` each of the blobs that is there and is an Action, with the digest of its command.
-pub async fn read_actions(
+async fn read_actions(
     cache: &SharedCache,
     actions: &[Digest],
     mut take: impl FnMut(Blob, Digest) + Send,
@@ -87,7 +89,7 @@ pub(super) async fn read(
 ) -> Result<()> {
     let mut users: HashMap<Digest, Vec<(Digest, Bytes)>> = HashMap::new();
     read_actions(cache, actions, |action, command| {
-        if command.size() <= MAX_COMMAND {
+        if command.size() <= MAX_SHARED_COMMAND {
             users.entry(command).or_default().push((action.digest(), action.plain().clone()));
         }
     })
@@ -100,4 +102,28 @@ pub(super) async fn read(
         }
     })
     .await
+}
+
+/// The blobs that hold these actions' commands: first the `Command` messages, and then the actions' own. A record may
+/// name any digest, so only blobs that have such a form count.
+pub async fn blobs_of(cache: &SharedCache, actions: &[Digest]) -> Result<[Vec<Digest>; 2]> {
+    let mut commands = Vec::new();
+    read_actions(cache, actions, |_, command| commands.push(command)).await?;
+    Ok([with_form_of_command(cache, &commands).await?, with_form_of_command(cache, actions).await?])
+}
+
+async fn with_form_of_command(cache: &SharedCache, blobs: &[Digest]) -> Result<Vec<Digest>> {
+    let (large, whole): (Vec<Digest>, _) = blobs.iter().partition(|blob| blob.is_large());
+    let mut found = Vec::new();
+    read_each(cache, whole, |blob| found.extend(may_be_command(blob.plain(), Extent::Whole).then_some(blob.digest())))
+        .await?;
+    for blob in distinct(large) {
+        let start = async {
+            Reader::open(cache.clone(), blob, 0..blob.size(), Encoding::Plain, Lease::default()).await?.next().await
+        };
+        found.extend(
+            optional(start.await)?.flatten().filter(|start| may_be_command(start, Extent::Start)).map(|_| blob),
+        );
+    }
+    Ok(found)
 }

@@ -14,7 +14,7 @@ use crate::build_records::record::short;
 use crate::build_records::words::Word;
 
 /// Of the words in which two commands differ.
-const MOST_WORDS: usize = 20;
+const MOST_SHOWN: usize = 20;
 const LONGEST_WORD: usize = 300;
 /// Of a value, in characters.
 const EXCERPT: usize = 80;
@@ -49,7 +49,7 @@ fn unmatched<K: Eq + Hash, T>(lists: [Vec<(K, T)>; 2]) -> [Vec<T>; 2] {
             .zip(marks)
             .filter(|(_, is_odd)| *is_odd)
             .map(|((_, item), _)| item)
-            .take(MOST_WORDS + 1)
+            .take(MOST_SHOWN + 1)
             .collect()
     })
 }
@@ -89,7 +89,7 @@ impl Detail {
         };
         let list = |words: &[String]| match words {
             [] => "nothing".into(),
-            _ if words.len() > MOST_WORDS => format!("\"{} …\"", words[..MOST_WORDS].join(" ")),
+            _ if words.len() > MOST_SHOWN => format!("\"{} …\"", words[..MOST_SHOWN].join(" ")),
             _ => format!("\"{}\"", words.join(" ")),
         };
         let mut lines =

@@ -184,7 +184,8 @@ impl Explanation {
             (
                 lacks_commands && is_reader && !has_log[0],
                 "This build could only read the cache, so its commands are known only from Bazel's execution log, \
-                 and it has none. That takes Bazel 7.4 or later, under `idlecache run`, `start` or the hook.",
+                 and it has none. A log takes Bazel 7.4 or later under `idlecache run`, `start` or the hook, and \
+                 --explain if Bazel has a wrapper that may start a container.",
             ),
             (
                 lacks_commands && !is_reader && has_unstored,

@@ -79,7 +79,7 @@ fn of_bazel(Group { cause, examples, difference, .. }: &Group) -> Option<Fix> {
         (Kind::Variable, _) => by_command(
             format!(
                 "Pass {name} only to the actions that need it, since each of its values has its own results. If only \
-                 tests do, use --test_env in place of --action_env. This shows which file sets it:"
+                 tests do, use --test_env in place of --action_env. If an rc file sets it, this shows which:"
             ),
             SHOW_OPTIONS,
         ),

@@ -140,7 +140,7 @@ impl History {
         self.machine.is_none_or(|machine| machine == build.summary.origin.machine)
     }
 
-    /// The last build of this job, or else of this workspace, or else of this machine. Says whether it is only the last.
+    /// The last build of this job, or else of this workspace, or else of this machine. The flag is true for one of another workspace.
     pub async fn last_build(&self, here: Site) -> Result<(Build, bool)> {
         let last = async |since, is_wanted: &(dyn Fn(Site) -> bool + Sync)| {
             // A job also lists commands that asked the cache nothing, and those have nothing to explain.

@@ -13,7 +13,7 @@ use idlecache_shared::task::concurrently;
 
 use super::list::MOST_SEARCHED;
 use super::record::{BuildRecord, PastLookup};
-use super::{Build, History};
+use super::{Build, History, Name};
 use crate::build_records::record::{fingerprint, fingerprint_of_outputs};
 
 /// A search for a file reads this many of a build's results, the likeliest first.
@@ -23,6 +23,9 @@ const MOST_READ_IN_ALL: usize = 20_000;
 /// A result outlasts the record of a build that hit it, for as long as others use it. So this many of the largest
 /// builds of other machines are searched too.
 const OTHER_BUILDS: usize = 20;
+/// A search starts with the workspace's latest builds, and goes on through this many of the machine's.
+const LATEST_BUILDS: usize = 20;
+const MOST_BUILDS: usize = 2000;
 const CONCURRENT_BUILDS: usize = 8;
 const CONCURRENT_READS: usize = 16;
 
@@ -58,6 +61,11 @@ fn is_label(target: &str, typed: &str) -> bool {
     let [target, typed] = [target, typed].map(|it| it.trim_start_matches('@'));
     let name = typed.rsplit('/').next().unwrap_or_default();
     target == typed || target == format!("{typed}:{name}") || (typed.starts_with(':') && target.ends_with(typed))
+}
+
+/// `serve` doesn't know where its builds run.
+fn is_in_workspace(build: &Build, workspace: u64) -> bool {
+    [workspace, 0].contains(&build.summary.origin.site.workspace)
 }
 
 impl Wanted {
@@ -98,9 +106,28 @@ impl Wanted {
 }
 
 impl History {
+    /// The first build that has the target or the file, with its results for that. `workspace` is as in a build's
+    /// origin, and `memory` is for the records.
+    pub async fn trace(
+        &self,
+        wanted: &Wanted,
+        workspace: u64,
+        memory: usize,
+    ) -> Result<Option<(BuildRecord, Vec<Traced>)>> {
+        let is_here = |build: &Build| self.is_of_this_machine(build) && is_in_workspace(build, workspace);
+        let latest = self.search(BuildId::LAST, 0, LATEST_BUILDS, is_here).await?.builds;
+        let searched = HashSet::<Name>::from_iter(latest.iter().map(|build| build.name));
+        if let Some(found) = self.trace_among(latest, wanted, memory).await? {
+            return Ok(Some(found));
+        }
+        let mut older = self.builds_to_trace(wanted, workspace).await?;
+        older.retain(|build| !searched.contains(&build.name));
+        self.trace_among(older, wanted, memory).await
+    }
+
     /// The builds that may have made or fetched it, likeliest first. An incremental build looks up only what has
-    /// changed, so an output may be from one long ago. `workspace` is as in a build's origin.
-    pub async fn builds_to_trace(&self, wanted: &Wanted, workspace: u64) -> Result<Vec<Build>> {
+    /// changed, so an output may be from one long ago.
+    async fn builds_to_trace(&self, wanted: &Wanted, workspace: u64) -> Result<Vec<Build>> {
         let all = self.search(BuildId::LAST, 0, MOST_SEARCHED, |build| build.lookups().total() > 0).await?.builds;
         let (mut own, mut others): (Vec<_>, Vec<_>) = all.into_iter().partition(|it| self.is_of_this_machine(it));
         let (changed, is_on_disk) = match wanted {
@@ -108,17 +135,15 @@ impl History {
             Wanted::Label(_) => (None, false),
         };
         // The last build that began before the file was written comes first.
-        own.sort_by_key(|build| {
-            let is_elsewhere = ![workspace, 0].contains(&build.summary.origin.site.workspace);
-            (is_elsewhere, changed.is_some_and(|changed| build.started() > changed))
-        });
+        own.sort_by_key(|build| (!is_in_workspace(build, workspace), changed.is_some_and(|at| build.started() > at)));
+        own.truncate(MOST_BUILDS);
         others.sort_by_key(|build| Reverse(build.lookups().total().ilog2()));
         own.extend(others.into_iter().take(if is_on_disk { OTHER_BUILDS } else { 0 }));
         Ok(own)
     }
 
-    /// The first of the builds that has the target or the file, with its results for that. `memory` is for its record.
-    pub async fn trace(
+    /// The same among these builds.
+    pub async fn trace_among(
         &self,
         builds: Vec<Build>,
         wanted: &Wanted,
@@ -129,7 +154,7 @@ impl History {
         let mut count = 1;
         while builds.peek().is_some() {
             let some = Vec::from_iter(builds.by_ref().take(count));
-            for record in concurrently(count, some, |build| self.record(build, memory)).await? {
+            for record in concurrently(count, some, |build| self.record(build, memory / count)).await? {
                 let found = self.trace_in(&record, wanted, &mut read).await?;
                 if !found.is_empty() {
                     return Ok(Some((record, found)));

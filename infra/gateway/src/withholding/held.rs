@@ -10,14 +10,12 @@ use tokio::time::Instant;
 
 use super::shelf::Shelved;
 
-/// Past any of these limits, the oldest blob is dropped. If it was an output after all, its result is a miss.
+/// Past these two limits, the owner who has the most loses its oldest blob, so that none can crowd out the others. If
+/// that blob was an output after all, its result is a miss.
 const MOST_BLOBS: usize = 65_536;
-const MOST_BYTES: u64 = 4 << 30;
+const MOST_BYTES: u64 = 3 << 30;
 const LONGEST: Duration = Duration::from_secs(3600);
 const MOST_NAMES: NonZeroUsize = NonZeroUsize::new(131_072).unwrap();
-
-/// The owner, and a digest without its size, since HTTP names an action by its hash alone.
-type Key = (u64, Digest);
 
 #[derive(Clone)]
 pub enum Content {
@@ -35,16 +33,18 @@ struct Entry {
     since: Instant,
 }
 
-pub struct Held {
-    entries: LruCache<Key, Entry>,
+/// One owner's blobs, oldest first.
+struct Owned {
+    /// By their digests without the size, since HTTP names an action by its hash alone.
+    entries: LruCache<Digest, Entry>,
     bytes: u64,
-    counts_by_owner: HashMap<u64, usize>,
-    /// Recent outputs, as in [`name`]. The value is true for a tree whose files were all added after it.
-    names: LruCache<(u64, u128), bool>,
 }
 
-fn key(owner: u64, digest: Digest) -> Key {
-    (owner, digest.with_size(0))
+pub struct Held {
+    /// Only those that have a blob.
+    owners: HashMap<u64, Owned>,
+    /// Recent outputs, as in [`name`]. The value is true for a tree whose files were all added after it.
+    names: LruCache<(u64, u128), bool>,
 }
 
 /// Half of a hash is too much to forge, and halves the memory.
@@ -54,8 +54,7 @@ fn name(owner: u64, digest: Digest) -> (u64, u128) {
 
 impl Default for Held {
     fn default() -> Self {
-        let names = LruCache::sparse(MOST_NAMES);
-        Self { entries: LruCache::unbounded(), bytes: 0, counts_by_owner: HashMap::new(), names }
+        Self { owners: HashMap::new(), names: LruCache::sparse(MOST_NAMES) }
     }
 }
 
@@ -65,46 +64,59 @@ impl Held {
             Content::Whole(_) => digest.size(),
             Content::Large(map) => size_of_val(map.chunks()) as u64,
         };
-        let earlier = self.remove_key(key(owner, digest)).map_or(0, |entry| entry.arrivals);
-        let entry = Entry { content, bytes, arrivals: earlier.saturating_add(1), since: Instant::now() };
-        self.entries.put(key(owner, digest), entry);
-        self.bytes += bytes;
-        *self.counts_by_owner.entry(owner).or_default() += 1;
-        while let Some((&oldest, entry)) = self.entries.peek_lru()
-            && (self.entries.len() > MOST_BLOBS || self.bytes > MOST_BYTES || entry.since.elapsed() > LONGEST)
-        {
-            self.remove_key(oldest);
+        let arrivals = self.remove(owner, digest).map_or(0, |(_, earlier)| earlier).saturating_add(1);
+        let owned = self.owners.entry(owner).or_insert_with(|| Owned { entries: LruCache::unbounded(), bytes: 0 });
+        owned.entries.put(digest.with_size(0), Entry { content, bytes, arrivals, since: Instant::now() });
+        owned.bytes += bytes;
+        while let Some((owner, oldest)) = self.next_to_drop() {
+            self.remove(owner, oldest);
         }
     }
 
+    /// Drops the oldest blob of the owner who has the most. False if there is none.
+    pub fn make_room(&mut self) -> bool {
+        let largest = self.owners.iter().max_by_key(|(_, owned)| owned.bytes);
+        let oldest = largest.and_then(|(owner, owned)| Some((*owner, *owned.entries.peek_lru()?.0)));
+        oldest.and_then(|(owner, digest)| self.remove(owner, digest)).is_some()
+    }
+
+    fn next_to_drop(&self) -> Option<(u64, Digest)> {
+        let all = || self.owners.iter();
+        let is_too_old = |owned: &Owned| owned.entries.peek_lru().is_some_and(|(_, it)| it.since.elapsed() > LONGEST);
+        let (owner, owned) = if all().map(|(_, owned)| owned.entries.len()).sum::<usize>() > MOST_BLOBS {
+            all().max_by_key(|(_, owned)| owned.entries.len())?
+        } else if all().map(|(_, owned)| owned.bytes).sum::<u64>() > MOST_BYTES {
+            all().max_by_key(|(_, owned)| owned.bytes)?
+        } else {
+            all().find(|(_, owned)| is_too_old(owned))?
+        };
+        Some((*owner, *owned.entries.peek_lru()?.0))
+    }
+
     pub fn get(&self, owner: u64, digest: Digest) -> Option<Content> {
-        self.entries.peek(&key(owner, digest)).map(|entry| entry.content.clone())
+        Some(self.owners.get(&owner)?.entries.peek(&digest.with_size(0))?.content.clone())
     }
 
     /// The same, for one of the times that it has arrived.
     pub fn claim(&mut self, owner: u64, digest: Digest) -> Option<Content> {
-        let entry = self.entries.peek_mut(&key(owner, digest))?;
+        let entry = self.owners.get_mut(&owner)?.entries.peek_mut(&digest.with_size(0))?;
         entry.arrivals -= 1;
-        if entry.arrivals > 0 {
-            return Some(entry.content.clone());
+        if entry.arrivals > 0 { Some(entry.content.clone()) } else { Some(self.remove(owner, digest)?.0) }
+    }
+
+    /// Returns it with its count of arrivals.
+    pub fn remove(&mut self, owner: u64, digest: Digest) -> Option<(Content, u32)> {
+        let owned = self.owners.get_mut(&owner)?;
+        let entry = owned.entries.pop(&digest.with_size(0))?;
+        owned.bytes -= entry.bytes;
+        if owned.entries.is_empty() {
+            self.owners.remove(&owner);
         }
-        self.remove_key(key(owner, digest)).map(|entry| entry.content)
-    }
-
-    pub fn remove(&mut self, owner: u64, digest: Digest) {
-        self.remove_key(key(owner, digest));
-    }
-
-    fn remove_key(&mut self, key: Key) -> Option<Entry> {
-        let entry = self.entries.pop(&key)?;
-        self.bytes -= entry.bytes;
-        let count = self.counts_by_owner.remove(&key.0).unwrap_or(1) - 1;
-        self.counts_by_owner.extend((count > 0).then_some((key.0, count)));
-        Some(entry)
+        Some((entry.content, entry.arrivals))
     }
 
     pub fn has_any(&self, owner: u64) -> bool {
-        self.counts_by_owner.contains_key(&owner)
+        self.owners.contains_key(&owner)
     }
 
     /// Notes that these are outputs, so that they are stored at once if they arrive later.
@@ -130,5 +142,25 @@ impl Held {
     /// Whether all its files have been known as outputs since it arrived.
     pub fn knows_tree(&self, owner: u64, tree: Digest) -> bool {
         self.names.peek(&name(owner, tree)) == Some(&true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::sha256;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_owner_who_sends_too_much_loses_only_its_own_blobs_and_all_go_after_an_hour() {
+        let (mut held, digest) = (Held::default(), |number: usize| sha256(&number.to_le_bytes()));
+        let content = || Content::Large(ChunkMap::whole(digest(0)).unwrap());
+        held.add(1, digest(0), content());
+        (0..MOST_BLOBS).for_each(|number| held.add(2, digest(number), content()));
+        let has =
+            |held: &Held| [(1, 0), (2, 0), (2, 1)].map(|(owner, number)| held.get(owner, digest(number)).is_some());
+        assert_eq!(has(&held), [true, false, true]);
+        tokio::time::advance(2 * LONGEST).await;
+        held.add(2, digest(0), content());
+        assert_eq!(has(&held), [false, true, false]);
     }
 }

@@ -1,5 +1,6 @@
 //! The layer that holds blobs back, and stores those that turn out to be outputs.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -10,7 +11,7 @@ use idlecache_shared::cache::{
     UploadHint, UploadedCommand, only,
 };
 use idlecache_shared::content::{
-    ActionKey, ActionResult, Blob, ChunkMap, Digest, OutputDirectory, VerifiedMap, distinct, total_size,
+    ActionKey, ActionResult, Blob, ChunkMap, Digest, OutputDirectory, VerifiedMap, total_size,
 };
 use idlecache_shared::error::Result;
 use idlecache_shared::limits::MIB;
@@ -21,12 +22,14 @@ use prost::Message;
 use tokio::sync::SemaphorePermit;
 
 use super::held::Content;
-use super::recognize::{Extent, files_of_directory, files_of_tree, is_test_output, may_be_command};
+use super::recognize::{Extent, files_of_directory, files_of_tree, is_bazel_log, is_plain_output, may_be_command};
 use super::{Sender, Withholding};
 use crate::build_records::outline::{MAX_ACTION, MAX_COMMAND};
 
 /// Held blobs are stored in batches that end at this size.
 const BATCH: u64 = 4 * MIB as u64;
+/// Looking at a blob takes at most about this fraction of the time that hashing it does, and mostly ends at once.
+const SCAN_IS_FASTER: u64 = 16;
 
 pub struct Layer {
     pub shared: Arc<Withholding>,
@@ -47,13 +50,9 @@ struct Sorted {
 }
 
 impl Sender {
-    /// The files of build events are the execution log, the profile and the like, which have no form in common.
+    /// Build events may name any file, so of those only what looks like an output goes through.
     fn may_leak(self, bytes: &[u8], extent: Extent) -> bool {
-        if self.sends_build_events {
-            !bytes.is_empty() && !is_test_output(bytes)
-        } else {
-            may_be_command(bytes, extent)
-        }
+        may_be_command(bytes, extent) || is_bazel_log(bytes) || self.sends_build_events && !is_plain_output(bytes)
     }
 
     fn sort(self, blobs: Vec<Blob>) -> Sorted {
@@ -81,7 +80,11 @@ impl Layer {
     async fn hold(&self, blobs: Vec<Blob>) -> Vec<Blob> {
         let (owner, mut outputs) = (self.sender.owner, Vec::new());
         for blob in blobs {
-            let shelved = self.shared.shelf.put(blob.clone()).await;
+            let mut shelved = self.shared.shelf.put(blob.clone()).await;
+            // The disk is full, or can't be used.
+            while shelved.is_err() && self.shared.held.lock().make_room() {
+                shelved = self.shared.shelf.put(blob.clone()).await;
+            }
             // Under one lock, so that a tree which arrives at this moment either finds the blob or has named it.
             let mut held = self.shared.held.lock();
             match shelved {
@@ -99,8 +102,9 @@ impl Layer {
         if !held.has_any(owner) {
             return Vec::new();
         }
-        let found = distinct(digests.iter().copied().filter(|digest| held.get(owner, *digest).is_some()));
-        found.into_iter().filter_map(|digest| Some((digest, held.get(owner, digest)?))).collect()
+        let mut seen = HashSet::new();
+        let found = digests.iter().filter_map(|digest| Some((*digest, held.get(owner, *digest)?)));
+        found.filter(|(digest, _)| seen.insert(*digest)).collect()
     }
 
     /// Stores those of these outputs that are held. Each stays held until it is stored, so that a call which names it
@@ -130,7 +134,7 @@ impl Layer {
             let digests = Vec::from_iter(batch.iter().map(Blob::digest));
             self.next.writes.put_blobs(batch).await?;
             let mut held = self.shared.held.lock();
-            digests.into_iter().for_each(|digest| held.remove(self.sender.owner, digest));
+            digests.into_iter().for_each(|digest| _ = held.remove(self.sender.owner, digest));
         }
         Ok(())
     }
@@ -215,11 +219,8 @@ impl Layer {
 impl BlobWrites for Layer {
     async fn put_blobs(&self, blobs: Vec<Blob>) -> Result<()> {
         let (sender, bytes) = (self.sender, total_size(blobs.iter().map(Blob::digest)));
-        // Nearly every blob is told by its first byte, which is too little work to hand over.
-        let may_be_message = |blob: &Blob| matches!(blob.plain().first(), Some(0x0a | 0x12));
-        let work = if blobs.iter().any(may_be_message) { bytes } else { 0 };
         let Sorted { suspects, mut others, trees, files_of_directories: mut files } =
-            compute(work, move || Ok(sender.sort(blobs))).await?;
+            compute(bytes / SCAN_IS_FASTER, move || Ok(sender.sort(blobs))).await?;
         self.shared.held.lock().note_outputs(sender.owner, &files);
         for (tree, its_files) in trees {
             self.shared.held.lock().note_tree(sender.owner, tree, &its_files);

@@ -8,6 +8,7 @@ mod layer;
 mod recognize;
 mod shelf;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use idlecache_shared::cache::{Cache, SharedCache};
@@ -17,6 +18,7 @@ use tokio::sync::Semaphore;
 
 use self::held::Held;
 use self::layer::Layer;
+pub(crate) use self::recognize::{Extent, may_be_command};
 use self::shelf::Shelf;
 use crate::build_records::record::fingerprint;
 
@@ -49,8 +51,13 @@ impl Sender {
 }
 
 impl Withholding {
-    pub fn new() -> Arc<Self> {
-        Arc::new(Self { held: Mutex::default(), shelf: Shelf::new(), command_memory: Semaphore::new(COMMAND_MEMORY) })
+    /// `folder` is for temporary files.
+    pub fn new(folder: PathBuf) -> Arc<Self> {
+        Arc::new(Self {
+            held: Mutex::default(),
+            shelf: Shelf::new(folder),
+            command_memory: Semaphore::new(COMMAND_MEMORY),
+        })
     }
 
     /// The same cache, without this sender's commands. `storage` is that cache without any layers.

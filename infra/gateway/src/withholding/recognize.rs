@@ -3,9 +3,12 @@
 //! A wrong "yes" only delays an output until its result. A wrong "no" would leak, so only the form counts here, and
 //! never what the words are.
 
+use std::io::Read;
+
 use idlecache_proto::reapi;
 use idlecache_shared::content::directory::{Listing, next_field};
 use idlecache_shared::content::{Digest, HashFn};
+use idlecache_shared::limits::KIB;
 use prost::Message;
 use prost::encoding::{WireType, decode_key, decode_varint};
 
@@ -18,8 +21,16 @@ const LAST_FIELD: u32 = 31;
 /// moon sends no `Command`. In place of an `Action` it uploads what it has hashed, as JSON with the task's arguments
 /// and variables.
 const MOON_MANIFESTS: [&[u8]; 2] = [br#"[{"command":"#, br#"[{"cacheKey":"#];
-/// How Bazel starts each `test.log` and `test.xml`. They are a test's output, which build events link to.
-const TEST_OUTPUTS: [&[u8]; 2] = [b"exec ${PAGER:-/usr/bin/less}", b"<?xml"];
+/// How Bazel starts each `test.log` and `test.xml`, and the archive of a test's undeclared outputs.
+const TEST_OUTPUTS: [&[u8]; 3] = [b"exec ${PAGER:-/usr/bin/less}", b"<?xml", b"PK\x03\x04"];
+/// Of the chunks that Bazel cuts a file into, only the last is smaller.
+const LEAST_CHUNK: usize = 128 * KIB;
+/// How Bazel starts its profile, and its execution log as JSON.
+const JSON_LOGS: [&[u8]; 2] = [br#"{"otherData":"#, b"{\n  \"commandArgs\""];
+/// The first entry of a compact execution log has this field, which starts with the name of the hash function.
+const INVOCATION: u32 = 2;
+/// Of a compressed blob, this much is expanded.
+const PEEK: u64 = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Extent {
@@ -41,8 +52,37 @@ pub fn may_be_command(bytes: &[u8], extent: Extent) -> bool {
     starts_so && has_only_fields(bytes, extent)
 }
 
-pub fn is_test_output(bytes: &[u8]) -> bool {
+/// Whether it is Bazel's profile, or an execution log in any of its formats. Bazel also marks their uploads, but in a
+/// header that some proxies drop.
+pub fn is_bazel_log(bytes: &[u8]) -> bool {
+    let mut start = Vec::new();
+    _ = match bytes {
+        [0x1f, 0x8b, ..] => flate2::bufread::GzDecoder::new(bytes).take(PEEK).read_to_end(&mut start),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+            zstd::Decoder::with_buffer(bytes).and_then(|frames| frames.take(PEEK).read_to_end(&mut start))
+        }
+        _ => Ok(0),
+    };
+    let mut plain = if start.is_empty() { bytes } else { &start };
+    if JSON_LOGS.iter().any(|json| plain.starts_with(json)) {
+        return true;
+    }
+    let entry = prost::decode_length_delimiter(&mut plain).ok().and_then(|length| plain.get(..length));
+    let Some(entry) = entry.filter(|entry| has_only_fields(entry, Extent::Whole)) else { return false };
+    match next_field(&mut &*entry) {
+        Some((FIRST_FIELD, Some(program))) => program.len() > 1 && is_text(program),
+        Some((INVOCATION, Some(mut invocation))) => {
+            matches!(next_field(&mut invocation), Some((1, Some(b"SHA-256" | b"BLAKE3"))))
+        }
+        _ => false,
+    }
+}
+
+/// Of a file that build events name: whether it is a test's output, or plain text such as a failed action has printed.
+/// A log in JSON is text too, but it and its last chunk end in a brace.
+pub fn is_plain_output(bytes: &[u8]) -> bool {
     TEST_OUTPUTS.iter().any(|start| bytes.starts_with(start))
+        || bytes.len() < LEAST_CHUNK && str::from_utf8(bytes).is_ok_and(|text| !text.trim_end().ends_with('}'))
 }
 
 /// A nested message starts with a control character instead.
@@ -142,7 +182,23 @@ mod tests {
         assert_eq!(files_of_directory(HashFn::Sha256, &with_files.encode_to_vec()), Some(vec![sha256(b"file")]));
         let noises = (0..20_000).map(|seed| noise(seed, 300).to_vec());
         for blob in [tree, with_files.encode_to_vec(), without.encode_to_vec(), Vec::new()].into_iter().chain(noises) {
-            assert!(!may_be_command(&blob, Extent::Whole), "{blob:?}");
+            assert!(!may_be_command(&blob, Extent::Whole) && !is_bazel_log(&blob), "{blob:?}");
         }
+    }
+
+    #[test]
+    fn bazels_logs_are_recognized_in_each_format_and_other_archives_are_not() {
+        let gzip = |plain: &[u8]| {
+            let mut packed = Vec::new();
+            flate2::bufread::GzEncoder::new(plain, Default::default()).read_to_end(&mut packed).unwrap();
+            packed
+        };
+        let compact = zstd::encode_all(&b"\x0b\x12\x09\x0a\x07SHA-256 and the next entries"[..], 3).unwrap();
+        let binary = Command { arguments: vec!["/bin/bash".into()], ..Default::default() };
+        let json = b"{\n  \"commandArgs\": [".to_vec();
+        for log in [compact, binary.encode_length_delimited_to_vec(), json, gzip(br#"{"otherData":{"#)] {
+            assert!(is_bazel_log(&log), "{log:?}");
+        }
+        assert!(!is_bazel_log(&gzip(b"an archive")) && !is_bazel_log(&zstd::encode_all(&b"another"[..], 3).unwrap()));
     }
 }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,23 +17,37 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 const MEMORY: usize = 16 * MIB;
 /// A file is shared by many blobs, and its space comes back when the last of them is dropped.
 const FILE_SIZE: u64 = 64 * MIB as u64;
+/// A few blobs can keep many files open, so this bounds the disk that they take.
+const MOST_FILES: usize = 56;
 
 pub struct Shelf {
     memory: Arc<Semaphore>,
-    /// The file that is being filled, and its length.
-    open: Arc<Mutex<Option<(Arc<File>, u64)>>>,
+    files: Arc<Mutex<Files>>,
+}
+
+struct Files {
+    folder: PathBuf,
+    places: Arc<Semaphore>,
+    /// The one that is being filled, and its length.
+    open: Option<(Arc<TemporaryFile>, u64)>,
+}
+
+pub struct TemporaryFile {
+    file: File,
+    _place: OwnedSemaphorePermit,
 }
 
 /// Dropping the last copy frees its place.
 #[derive(Clone)]
 pub enum Shelved {
     InMemory { blob: Blob, _memory: Arc<OwnedSemaphorePermit> },
-    OnDisk { digest: Digest, file: Arc<File>, offset: u64 },
+    OnDisk { digest: Digest, file: Arc<TemporaryFile>, offset: u64 },
 }
 
 impl Shelf {
-    pub fn new() -> Self {
-        Self { memory: Arc::new(Semaphore::new(MEMORY)), open: Arc::default() }
+    pub fn new(folder: PathBuf) -> Self {
+        let files = Files { folder, places: Arc::new(Semaphore::new(MOST_FILES)), open: None };
+        Self { memory: Arc::new(Semaphore::new(MEMORY)), files: Arc::new(Mutex::new(files)) }
     }
 
     pub async fn put(&self, blob: Blob) -> Result<Shelved> {
@@ -42,22 +57,29 @@ impl Shelf {
             let blob = Blob::verify(digest, Bytes::copy_from_slice(blob.plain()))?;
             return Ok(Shelved::InMemory { blob, _memory: Arc::new(memory) });
         }
-        let open = self.open.clone();
+        let files = self.files.clone();
         let write = move || {
-            let (file, offset) = reserve(&mut open.lock(), digest.size())?;
-            file.write_all_at(blob.plain(), offset).map(|()| Shelved::OnDisk { digest, file, offset })
+            let (file, offset) = files.lock().reserve(digest.size())?;
+            file.file.write_all_at(blob.plain(), offset).map(|()| Shelved::OnDisk { digest, file, offset })
         };
         blocking(move || write().map_err(|cause| Error::fault("writing a temporary file", &cause))).await
     }
 }
 
-fn reserve(open: &mut Option<(Arc<File>, u64)>, length: u64) -> io::Result<(Arc<File>, u64)> {
-    let (file, offset) = match open.take().filter(|(_, filled)| *filled < FILE_SIZE) {
-        Some(current) => current,
-        None => (Arc::new(tempfile::tempfile()?), 0),
-    };
-    *open = Some((file.clone(), offset + length));
-    Ok((file, offset))
+impl Files {
+    /// The file and the offset for this many bytes.
+    fn reserve(&mut self, length: u64) -> io::Result<(Arc<TemporaryFile>, u64)> {
+        let (file, offset) = match self.open.take().filter(|(_, filled)| *filled < FILE_SIZE) {
+            Some(current) => current,
+            None => {
+                let _place =
+                    self.places.clone().try_acquire_owned().map_err(|_| io::Error::other("there are too many"))?;
+                (Arc::new(TemporaryFile { file: tempfile::tempfile_in(&self.folder)?, _place }), 0)
+            }
+        };
+        self.open = Some((file.clone(), offset + length));
+        Ok((file, offset))
+    }
 }
 
 impl Shelved {
@@ -67,7 +89,7 @@ impl Shelved {
             Self::OnDisk { digest, file, offset } => {
                 blocking(move || {
                     let mut bytes = vec![0; digest.size() as usize];
-                    let read = file.read_exact_at(&mut bytes, offset);
+                    let read = file.file.read_exact_at(&mut bytes, offset);
                     read.map_err(|cause| Error::fault("reading a temporary file", &cause))?;
                     Blob::verify(digest, bytes.into())
                 })

@@ -11,7 +11,8 @@ use futures::future::try_join_all;
 use idlecache_proto::bytestream::{ReadRequest, WriteRequest};
 use idlecache_proto::reapi::{ActionResult, Digest};
 use idlecache_tests::results::with_files;
-use idlecache_tests::{Client, Encoding, KIB, metadata};
+use idlecache_tests::{Client, Encoding, KIB, metadata, steps};
+use prost::Message;
 use sha2::{Digest as _, Sha256};
 use tokio::task::JoinSet;
 use tonic::Code;
@@ -19,9 +20,8 @@ use tonic::Code;
 use crate::contents::{Corpus, Item};
 
 const MESSAGE: usize = 16 * KIB;
-/// What Bazel uploads beside an action's outputs.
-const ACTION_SIZE: usize = 140;
-const COMMAND_SIZE: usize = 900;
+/// With these, a command has about 900 bytes, as one of Bazel's for C++ does.
+const INCLUDES: usize = 14;
 const JOBS_PER_CONNECTION: usize = 100;
 
 /// One connection.
@@ -41,7 +41,12 @@ pub struct Action {
 
 impl Action {
     pub fn new(corpus: &Corpus, output: Item, zstd: bool) -> Self {
-        let [action, command] = [ACTION_SIZE, COMMAND_SIZE].map(|size| Item::new(corpus.fresh(size), zstd));
+        let name = hex::encode(&Sha256::digest(corpus.fresh(64))[..8]);
+        let mut step = steps::Step { inputs: name.clone(), ..steps::Step::new("", &format!("_objs/{name}.o")) };
+        step.arguments.extend(["-O2", "-Wall", "-fPIC", "-c", &format!("src/{name}.cc")].map(String::from));
+        let include = |number| format!("-Ibazel-out/k8-fastbuild/bin/external/library_{number}");
+        step.arguments.extend((0..INCLUDES).map(include));
+        let [action, command] = [step.action().data, step.command().encode_to_vec()].map(|it| Item::new(it, zstd));
         Self { action, command, result: with_files(std::slice::from_ref(&output.digest)), output }
     }
 }

@@ -23,6 +23,7 @@ use super::facts::{Facts, SettingLists};
 use super::record::{BuildRecord, Label};
 use crate::build_records::outline::{Outline, Outputs, short_hash};
 use crate::build_records::record::{fingerprint, short};
+use crate::build_records::summary::Summary;
 use crate::build_records::words::split_at_configuration;
 
 const MAX_NODE: usize = 2 * MIB;
@@ -136,7 +137,8 @@ fn kept(history: &History, record: &BuildRecord) -> Option<PathBuf> {
 /// Hands each node of a build's log to `take`, until that returns false. Says whether it got them all.
 async fn read_each(history: &History, record: &BuildRecord, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
     let Some(Ok(mut log)) = kept(history, record).map(|path| BazelLog::open(&path)) else {
-        return read_stored(record, take).await;
+        let Some(digest) = stored_log(&record.build.summary) else { return Ok(false) };
+        return read_stored(&record.home, digest, take).await;
     };
     loop {
         let Ok((rest, nodes)) = next_nodes(log).await else { return Ok(false) };
@@ -149,14 +151,30 @@ async fn read_each(history: &History, record: &BuildRecord, mut take: impl FnMut
     }
 }
 
-async fn read_stored(record: &BuildRecord, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
-    let Some([digest]) =
-        Digest::decode_list(HashFn::Sha256, &record.build.summary.log).and_then(|it| <[_; 1]>::try_from(it).ok())
-    else {
-        return Ok(false);
-    };
-    let mut reader =
-        Reader::open(record.home.clone(), digest, 0..digest.size(), Encoding::Plain, Lease::default()).await?;
+/// The blobs that the parts of a build name as their logs. A summary may name any, so each must start as a log does.
+pub async fn blobs_of(record: &BuildRecord) -> Result<Vec<Digest>> {
+    const NODES_CHECKED: usize = 16;
+    let mut logs = Vec::new();
+    for digest in record.build.parts.iter().filter_map(stored_log) {
+        let mut count = 0;
+        let is_whole = optional(
+            read_stored(&record.home, digest, |_| {
+                count += 1;
+                count < NODES_CHECKED
+            })
+            .await,
+        )?;
+        logs.extend((is_whole == Some(true) || count == NODES_CHECKED).then_some(digest));
+    }
+    Ok(logs)
+}
+
+fn stored_log(summary: &Summary) -> Option<Digest> {
+    Digest::decode_list(HashFn::Sha256, &summary.log)?.pop()
+}
+
+async fn read_stored(home: &SharedCache, digest: Digest, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
+    let mut reader = Reader::open(home.clone(), digest, 0..digest.size(), Encoding::Plain, Lease::default()).await?;
     let mut buffer = BytesMut::new();
     while let Some(piece) = reader.next().await? {
         buffer.extend_from_slice(&piece);
