@@ -163,8 +163,8 @@ fn cut(word: &str) -> String {
     if word.chars().count() <= LONGEST_WORD { word.into() } else { format!("{word:.LONGEST_WORD$}…") }
 }
 
-fn settings<'a>(
-    sides: [&'a Known; 2],
+fn settings(
+    sides: [&Known; 2],
     of_outline: fn(&Outline) -> &Vec<Word>,
     of_text: fn(&Command) -> HashMap<&str, &str>,
 ) -> Vec<String> {

@@ -24,6 +24,8 @@ const UNNAMED_BUILDS: usize = 20;
 /// For the writes of all the other builds together.
 const MEMORY: usize = 64 * MIB;
 
+type ByShortHash = HashMap<u64, Digest>;
+
 pub struct Finder<'a> {
     history: &'a History,
     /// The builds whose own writes are looked at first.
@@ -187,7 +189,7 @@ impl<'a> Finder<'a> {
     }
 
     async fn read_outlines(&self, actions: &[Digest], mut take: impl FnMut(Digest, Outline) + Send) -> Result<()> {
-        let mut parts: HashMap<(Name, OutlinePart), (&Build, HashMap<u64, Digest>)> = HashMap::new();
+        let mut parts: HashMap<(Name, OutlinePart), (&Build, ByShortHash)> = HashMap::new();
         for (action, (build, part)) in actions.iter().filter_map(|action| Some((*action, self.place(*action)?))) {
             parts.entry((build.name, part)).or_insert((build, HashMap::new())).1.insert(short_hash(action), action);
         }
