@@ -116,8 +116,8 @@ pub struct Explain {
 impl Explain {
     pub async fn run(self) -> Result<()> {
         let history = self.storage.history().await?;
-        let (build, is_from_elsewhere) = match &self.build {
-            Some(name) => (history.find(name).await?, false),
+        let (build, note) = match &self.build {
+            Some(name) => (history.find(name).await?, None),
             None => history.last_build(origin::site()).await?,
         };
         let against = match &self.against {
@@ -131,9 +131,7 @@ impl Explain {
             is_hurried: false,
         };
         let mut explanation = history.explain_fully(build, against, effort).await?;
-        if is_from_elsewhere {
-            explanation.notes.push("This workspace has no build, so this is the machine's last, from another.".into());
-        }
+        explanation.notes.extend(note.map(String::from));
         let text = if self.json { printable_json(&explanation) } else { explanation.in_words() };
         Ok(std::io::stdout().write_all(text.as_bytes())?)
     }

@@ -144,7 +144,8 @@ impl History {
                 in_common: record.in_common(&other),
                 may_use: build.may_use(&other.build),
                 commits_back: commits_back(build, &other.build),
-                has_log: build.has_log() && other.build.has_log(),
+                // Every build that only reads has a log, which mustn't put it before a later one of CI.
+                has_log: build.has_log() && other.build.has_log() && !other.build.name.is_local,
             };
             if mostly_hit(&other.build) && choice.last_good.as_ref().is_none_or(|(_, best)| closeness > *best) {
                 choice.last_good = Some((other.build.clone(), closeness));

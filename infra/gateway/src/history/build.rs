@@ -150,6 +150,11 @@ impl Build {
         rest.is_some_and(|rest| rest.is_empty() || rest.ends_with('/') || other.instance.as_str().is_empty())
     }
 
+    /// `workspace` is as in its origin. `serve` doesn't know where its builds run.
+    pub(super) fn may_be_of_workspace(&self, workspace: u64) -> bool {
+        [workspace, 0].contains(&self.summary.origin.site.workspace)
+    }
+
     /// Without its version.
     pub(super) fn tool(&self) -> String {
         self.summary.tool.split(' ').next().unwrap_or_default().to_lowercase()

@@ -140,26 +140,30 @@ impl History {
         self.machine.is_none_or(|machine| machine == build.summary.origin.machine)
     }
 
-    /// The last build of this job, or else of this workspace, or else of this machine. The flag is true for one of another workspace.
-    pub async fn last_build(&self, here: Site) -> Result<(Build, bool)> {
-        let last = async |since, is_wanted: &(dyn Fn(Site) -> bool + Sync)| {
-            // A job also lists commands that asked the cache nothing, and those have nothing to explain.
-            let has_calls = |build: &Build| build.lookups().total() > 0 || build.summary.writes > 0;
-            let is_it = |it: &Build| self.is_of_this_machine(it) && has_calls(it) && is_wanted(it.summary.origin.site);
-            self.search(BuildId::LAST, since, 1, is_it).await.map(|mut found| found.builds.pop())
+    /// The last build of this job, or else of this workspace, or else of this machine. It comes with a note for people
+    /// if it is from somewhere else than they would think.
+    pub async fn last_build(&self, here: Site) -> Result<(Build, Option<&'static str>)> {
+        let last = async |since, is_wanted: &(dyn Fn(&Build) -> bool + Sync)| {
+            let found = self.search(BuildId::LAST, since, 1, |it| self.is_of_this_machine(it) && is_wanted(it)).await;
+            found.map(|mut found| found.builds.pop())
         };
+        // A job also lists commands that asked the cache nothing. Those count only if it has no others.
+        let has_calls = |build: &Build| build.lookups().total() > 0 || build.summary.writes > 0;
         let marks: [fn(Site) -> u64; 2] = [|site| site.job, |site| site.ci_job];
-        for mark in marks.into_iter().filter(|mark| mark(here) != 0) {
-            if let Some(build) = last(SystemClock.now().saturating_sub(DAY), &|site| mark(site) == mark(here)).await? {
-                return Ok((build, false));
+        let marks = Vec::from_iter(marks.into_iter().filter(|mark| mark(here) != 0));
+        for (mark, needs_calls) in marks.iter().flat_map(|mark| [(mark, true), (mark, false)]) {
+            let is_it = |it: &Build| mark(it.summary.origin.site) == mark(here) && (has_calls(it) || !needs_calls);
+            if let Some(build) = last(SystemClock.now().saturating_sub(DAY), &is_it).await? {
+                return Ok((build, None));
             }
         }
-        // `serve` doesn't know where its builds run.
-        if let Some(build) = last(0, &|site| [here.workspace, 0].contains(&site.workspace)).await? {
-            return Ok((build, false));
+        if let Some(build) = last(0, &|it| has_calls(it) && it.may_be_of_workspace(here.workspace)).await? {
+            let is_of_another_job = !marks.is_empty() && build.summary.origin.site.workspace != 0;
+            return Ok((build, is_of_another_job.then_some("This job has no build, so this is its workspace's last.")));
         }
         let none = "the cache has no build of this machine; name one of those that `idlecache builds` lists";
-        last(0, &|_| true).await?.map(|build| (build, true)).ok_or_else(|| Error::NotFound(none.into()))
+        let build = last(0, &has_calls).await?.ok_or_else(|| Error::NotFound(none.into()))?;
+        Ok((build, Some("This workspace has no build, so this is the machine's last, from another workspace.")))
     }
 
     /// What earlier releases have listed of the same build, as if it were others.

@@ -63,11 +63,6 @@ fn is_label(target: &str, typed: &str) -> bool {
     target == typed || target == format!("{typed}:{name}") || (typed.starts_with(':') && target.ends_with(typed))
 }
 
-/// `serve` doesn't know where its builds run.
-fn is_in_workspace(build: &Build, workspace: u64) -> bool {
-    [workspace, 0].contains(&build.summary.origin.site.workspace)
-}
-
 impl Wanted {
     /// Whether the record alone shows that the action made it. That works also for a result that is gone.
     fn is_surely_of(&self, lookup: &PastLookup) -> bool {
@@ -114,7 +109,7 @@ impl History {
         workspace: u64,
         memory: usize,
     ) -> Result<Option<(BuildRecord, Vec<Traced>)>> {
-        let is_here = |build: &Build| self.is_of_this_machine(build) && is_in_workspace(build, workspace);
+        let is_here = |build: &Build| self.is_of_this_machine(build) && build.may_be_of_workspace(workspace);
         let latest = self.search(BuildId::LAST, 0, LATEST_BUILDS, is_here).await?.builds;
         let searched = HashSet::<Name>::from_iter(latest.iter().map(|build| build.name));
         if let Some(found) = self.trace_among(latest, wanted, memory).await? {
@@ -135,7 +130,9 @@ impl History {
             Wanted::Label(_) => (None, false),
         };
         // The last build that began before the file was written comes first.
-        own.sort_by_key(|build| (!is_in_workspace(build, workspace), changed.is_some_and(|at| build.started() > at)));
+        own.sort_by_key(|build| {
+            (!build.may_be_of_workspace(workspace), changed.is_some_and(|at| build.started() > at))
+        });
         own.truncate(MOST_BUILDS);
         others.sort_by_key(|build| Reverse(build.lookups().total().ilog2()));
         own.extend(others.into_iter().take(if is_on_disk { OTHER_BUILDS } else { 0 }));
