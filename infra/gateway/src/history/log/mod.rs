@@ -4,7 +4,7 @@
 mod bazel;
 
 use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytes::{Buf, BytesMut};
 use idlecache_proto::reapi::Command;
@@ -134,12 +134,18 @@ fn kept(history: &History, record: &BuildRecord) -> Option<PathBuf> {
     Some(history.commands.as_ref()?.log(part.record)).filter(|path| path.exists())
 }
 
-/// Hands each node of a build's log to `take`, until that returns false. Says whether it got them all.
-async fn read_each(history: &History, record: &BuildRecord, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
-    let Some(Ok(mut log)) = kept(history, record).map(|path| BazelLog::open(&path)) else {
-        let Some(digest) = stored_log(&record.build.summary) else { return Ok(false) };
-        return read_stored(&record.home, digest, take).await;
-    };
+/// Hands each node of a build's log to `take`, until that returns false. Says whether it got them all. The stored form
+/// is quicker to read than Bazel's own file.
+async fn read_each(history: &History, record: &BuildRecord, take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
+    match (stored_log(&record.build.summary), kept(history, record)) {
+        (Some(digest), _) => read_stored(&record.home, digest, take).await,
+        (None, Some(path)) => read_kept(&path, take).await,
+        (None, None) => Ok(false),
+    }
+}
+
+async fn read_kept(path: &Path, mut take: impl FnMut(Node) -> bool + Send) -> Result<bool> {
+    let Ok(mut log) = BazelLog::open(path) else { return Ok(false) };
     loop {
         let Ok((rest, nodes)) = next_nodes(log).await else { return Ok(false) };
         if nodes.is_empty() {
@@ -223,8 +229,11 @@ pub(super) async fn commands(
         found.extend(known.map(|known| (action, known)));
         found.len() < wanted.len()
     };
-    if !wanted.is_empty() {
-        optional(read_each(history, record, take).await)?;
+    match kept(history, record) {
+        _ if wanted.is_empty() => {}
+        // Only Bazel's own file is sure to have their text.
+        Some(path) => _ = read_kept(&path, take).await?,
+        None => _ = optional(read_each(history, record, take).await)?,
     }
     Ok(found)
 }
