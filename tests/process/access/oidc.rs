@@ -14,6 +14,7 @@ for_every_team!(
     only_a_token_that_is_right_in_every_way_is_accepted,
     rotated_key_is_picked_up_and_the_old_one_dropped,
     issuer_that_fails_or_points_elsewhere_gives_unavailable,
+    known_keys_outlast_their_issuer,
     strangers_tokens_cause_few_fetches,
 );
 
@@ -81,6 +82,12 @@ async fn issuer_that_fails_or_points_elsewhere_gives_unavailable(team: Team) {
 
     issuer.serve(&issuer.relay.url);
     eventually("it asks again", async || write(&server, &token).await.ok()).await;
+}
+
+/// Each process knows its own keys. No call may fail before the issuer does: its probe would start a second process.
+async fn known_keys_outlast_their_issuer(team: Team) {
+    let (server, issuer) = (team.start().await, &team.issuer);
+    write(&server, &issuer.token(json!({}))).await.unwrap();
     let (known, unknown) = (issuer.token(json!({})), Key::new(Algorithm::ES256).sign(&issuer.claims(json!({}))));
     drop(team.issuer);
     write(&server, &known).await.unwrap();
